@@ -1,0 +1,1 @@
+"""Master equations solved exactly."""

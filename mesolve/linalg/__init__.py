@@ -1,0 +1,1 @@
+"""Internal: elimination and eigensolvers. Knows chains, not reactions."""
