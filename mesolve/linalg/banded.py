@@ -55,9 +55,7 @@ def _bandwidths(starts: Ints, targets: Int32s) -> tuple[int, int]:
 
 
 @leaf
-def _fill(
-    m: Floats, e: Int32s, lower: int, starts: Ints, targets: Int32s, rate_m: Floats, rate_e: Int32s
-) -> None:
+def _fill(m: Floats, e: Int32s, lower: int, starts: Ints, targets: Int32s, rate_m: Floats, rate_e: Int32s) -> None:
     for i in range(starts.size - 1):
         for k in range(starts[i], starts[i + 1]):
             c = lower + targets[k] - i
@@ -86,9 +84,7 @@ def _eliminate(m: Floats, e: Int32s, lower: int, exit_m: Floats, exit_e: Int32s)
             exit_m[i], exit_e[i] = plus_product(exit_m[i], exit_e[i], in_m, in_e, leave_m, leave_e)
             # What lands on the diagonal is a return to i; the pivot overwrites it.
             for c in range(lower + 1, end):
-                m[i, c - d], e[i, c - d] = plus_product(
-                    m[i, c - d], e[i, c - d], in_m, in_e, m[k, c], e[k, c]
-                )
+                m[i, c - d], e[i, c - d] = plus_product(m[i, c - d], e[i, c - d], in_m, in_e, m[k, c], e[k, c])
     return True
 
 
@@ -114,14 +110,10 @@ def _solve_right(m: Floats, e: Int32s, lower: int, xm: Floats, xe: Int32s) -> No
     for k in range(size):
         total, exponent = xm[k], xe[k]
         for d in range(1, min(lower, k) + 1):
-            total, exponent = plus_product(
-                total, exponent, m[k, lower - d], e[k, lower - d], xm[k - d], xe[k - d]
-            )
+            total, exponent = plus_product(total, exponent, m[k, lower - d], e[k, lower - d], xm[k - d], xe[k - d])
         xm[k], xe[k] = times(total, exponent, m[k, lower], e[k, lower])
     for k in range(size - 1, -1, -1):
         total, exponent = xm[k], xe[k]
         for d in range(1, min(width - lower, size - k)):
-            total, exponent = plus_product(
-                total, exponent, m[k, lower + d], e[k, lower + d], xm[k + d], xe[k + d]
-            )
+            total, exponent = plus_product(total, exponent, m[k, lower + d], e[k, lower + d], xm[k + d], xe[k + d])
         xm[k], xe[k] = total, exponent

@@ -62,9 +62,7 @@ class Chain:
         """For each state, the sum over its jumps of the rate times the value where it lands."""
         rates = self.rates
         return Wide(
-            *_average(
-                self.starts, self.targets, rates.mantissa, rates.exponent, values.mantissa, values.exponent
-            )
+            *_average(self.starts, self.targets, rates.mantissa, rates.exponent, values.mantissa, values.exponent)
         )
 
     def rates_into(self, states: Bools | Ints) -> Wide:
@@ -104,9 +102,7 @@ class Chain:
 
 
 @kernel
-def _average(
-    starts: Ints, targets: Int32s, m: Floats, e: Int32s, xm: Floats, xe: Int32s
-) -> tuple[Floats, Int32s]:
+def _average(starts: Ints, targets: Int32s, m: Floats, e: Int32s, xm: Floats, xe: Int32s) -> tuple[Floats, Int32s]:
     size = starts.size - 1
     sum_m, sum_e = np.empty(size), np.empty(size, np.int32)
     for i in range(size):

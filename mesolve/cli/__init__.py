@@ -1,0 +1,1 @@
+"""Internal: arguments in, summaries out. Numerical libraries are imported only once a verb runs."""

@@ -1,0 +1,55 @@
+"""The `mesolve` command: its verbs, and its exit codes."""
+
+import importlib
+import pkgutil
+import sys
+
+import click
+
+from mesolve import __version__
+from mesolve._errors import Error, SchemeError
+from mesolve._ranks import is_first_rank
+from mesolve.cli import verbs
+
+BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="mesolve")
+def program() -> None:
+    """Solve master equations exactly.
+
+    \b
+      mesolve solve theta-logistic N=1000 c=3 -o result.nc --plot result.png
+    """
+
+
+for _module in pkgutil.iter_modules(verbs.__path__):
+    for _verb in importlib.import_module(f"{verbs.__name__}.{_module.name}").VERBS:
+        program.add_command(_verb)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a verb and exit. Errors that mesolve expects get a message and no traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        status = program.main(arguments, prog_name="mesolve", standalone_mode=False)
+    except click.ClickException as error:
+        if is_first_rank():
+            error.show()
+        status = error.exit_code
+    except click.Abort:
+        status = _fail("interrupted", INTERRUPTED)
+    except Error as error:
+        status = _fail(str(error), BAD_INPUT if isinstance(error, SchemeError) else NOT_SOLVED)
+    except MemoryError:
+        status = _fail("out of memory. Use a smaller population, or --bounds.", NOT_SOLVED)
+    sys.exit(status or 0)
+
+
+def _fail(message: str, status: int) -> int:
+    if is_first_rank():
+        click.echo(f"Error: {message}", err=True)
+    return status

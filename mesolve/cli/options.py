@@ -1,0 +1,94 @@
+"""Arguments and options that several verbs share."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from mesolve._errors import SchemeError
+
+if TYPE_CHECKING:
+    from mesolve.model.scheme import Scheme
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+
+def stacked(*decorators: Callable[[Any], Any]) -> Callable[[_Command], _Command]:
+    """Several click decorators as one, in the order of the help text."""
+
+    def decorate(command: _Command) -> _Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def assignments(items: Iterable[str]) -> dict[str, str]:
+    """NAME=VALUE arguments, by name."""
+    values: dict[str, str] = {}
+    for item in items:
+        name, sign, value = (part.strip() for part in item.partition("="))
+        if not (name and sign and value):
+            raise SchemeError(f"expected NAME=VALUE with no spaces, such as N=1000, not '{item}'.")
+        if name in values:
+            raise SchemeError(f"{name} is given twice.")
+        values[name] = value
+    return values
+
+
+def load_scheme(source: str, values: Iterable[str]) -> "Scheme":
+    from mesolve.model.files import load
+
+    return load(source, **assignments(values))
+
+
+class _Count(click.ParamType):  # type: ignore[type-arg]
+    """A whole number, which may be written 1e6."""
+
+    name = "count"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        try:
+            if float(value).is_integer():
+                return int(float(value))
+        except ValueError:
+            pass
+        self.fail(f"'{value}' is not a whole number.", param, ctx)
+
+
+COUNT = _Count()
+
+
+def _counts(context: click.Context, option: click.Parameter, items: tuple[str, ...]) -> dict[str, int] | None:
+    pairs = assignments(part for item in items for part in item.split(","))
+    return {name: COUNT.convert(value, option, context) for name, value in pairs.items()} or None
+
+
+def _counts_option(name: str, text: str) -> Callable[[Any], Any]:
+    return click.option(name, multiple=True, callback=_counts, metavar="SPECIES=COUNT", help=text)
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that the user set, so that the library's own defaults apply to the rest."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+scheme_arguments = stacked(
+    click.argument("source", metavar="SCHEME"), click.argument("values", nargs=-1, metavar="[NAME=VALUE]...")
+)
+until_option = click.option("--until", metavar="CONDITION", help="The states that end the process, such as 'I == 0'.")
+bounds_option = _counts_option("--bounds", "Solve the finite chain with this reflecting wall.")
+max_states_option = click.option("--max-states", type=COUNT, help="Refuse a larger state space.")
+layout_option = click.option(
+    "--layout", type=click.Choice(["grid", "states"]), help="A dimension for each species, or one list of states."
+)
+relaxation_option = click.option("--relaxation", is_flag=True, default=None, help="Also find the relaxation time.")
+solver_options = stacked(
+    click.option("--rtol", type=float, help="Relative accuracy of every number.  [default: 1e-10]"),
+    _counts_option("--cover", "Hold accurate values at least this far."),
+    bounds_option,
+    click.option("--engine", type=click.Choice(["auto", "petsc", "scipy"]), help="Who finds eigenvalues."),
+    click.option("--method", type=click.Choice(["auto", "direct", "iterative"]), help="How linear systems are solved."),
+    max_states_option,
+)

@@ -1,0 +1,1 @@
+"""Every module here adds the commands in its `VERBS` to the program."""

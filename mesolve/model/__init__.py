@@ -1,0 +1,1 @@
+"""Internal: schemes, expressions, the mean field and SBML."""

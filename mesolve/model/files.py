@@ -1,0 +1,70 @@
+"""Find a scheme by name or path, and decode it however it was saved."""
+
+import codecs
+import os
+from pathlib import Path
+
+from mesolve._errors import SchemeError
+from mesolve.model.limits import MAX_TEXT_BYTES
+from mesolve.model.places import suggestion
+from mesolve.model.scheme import Scheme, Value, from_text
+
+_PACKAGE = Path(__file__).parent.parent
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+
+
+def built_in_schemes() -> dict[str, Path]:
+    """They ship inside the package; in a checkout they lie beside it."""
+    folder = _PACKAGE / "schemes" if (_PACKAGE / "schemes").is_dir() else _PACKAGE.parent / "schemes"
+    return {path.stem: path for path in sorted(folder.glob("*.scheme"), key=lambda path: path.stem)}
+
+
+def load(source: str | os.PathLike[str], /, **values: Value) -> Scheme:
+    """Read a built-in scheme by name, or a scheme or SBML file by path. `values` replace its definitions."""
+    if not isinstance(source, str | os.PathLike):
+        raise SchemeError(f"load takes a built-in scheme's name or a path, not {type(source).__name__}.")
+    origin = os.fspath(source)
+    path = built_in_schemes().get(source) if isinstance(source, str) else None
+    return from_text(_read(path or Path(origin), origin), origin, values)
+
+
+def _read(path: Path, origin: str) -> str:
+    try:
+        with path.expanduser().open("rb") as file:
+            content = file.read(MAX_TEXT_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise _unreadable(path, origin, error) from None
+    if content.startswith(_NETCDF_MARKS):
+        raise SchemeError(f"{origin} is a NetCDF file, not a scheme. A result's scheme is in its 'scheme' attribute.")
+    if len(content) > MAX_TEXT_BYTES:
+        raise SchemeError(f"{origin} is too large: a scheme file may be at most {MAX_TEXT_BYTES:,} bytes.")
+    return decode(content, origin)
+
+
+def _unreadable(path: Path, origin: str, error: Exception) -> SchemeError:
+    if "@" in origin and ("->" in origin or "=>" in origin):
+        return SchemeError("this is a scheme's text, not a name or a path. Save it to a file, or use mesolve.parse.")
+    if isinstance(error, FileNotFoundError):
+        known = [*built_in_schemes(), *map(str, path.parent.glob("*.scheme"))]
+        return SchemeError(f"no built-in scheme or file is called '{origin}'. {suggestion(origin, known)}")
+    return SchemeError(f"cannot read {origin[:200]}: {getattr(error, 'strerror', None) or error}.")
+
+
+def decode(content: bytes, origin: str) -> str:
+    encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
+    if not encodings and b"\0" in content:
+        encodings = ["utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            # Old editors close a file with Ctrl-Z.
+            return content.decode(encoding).removesuffix("\x1a")
+        except UnicodeDecodeError:
+            continue
+    raise SchemeError(f"{origin} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")

@@ -1,0 +1,1 @@
+"""Internal: WKB theory and the simulator. They share the parsed scheme with the solvers, and nothing else."""

@@ -1,0 +1,1 @@
+"""Internal: datasets, NetCDF files and plots."""

@@ -1,0 +1,70 @@
+"""Draw a stationary or quasi-stationary distribution."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mesolve._kernels import Floats, Ints
+from mesolve._numbers import power_of_ten
+from mesolve.results.plots.axes import label_decades, tabulate, varying_species
+
+_MARKERS_UP_TO = 60
+
+
+def draw(dataset: xr.Dataset, figure: Figure) -> None:
+    names, log10 = varying_species(dataset), dataset["log10_probability"]
+    if "log10_mte" in dataset:
+        figure.suptitle(f"Quasi-stationary distribution, MTE {power_of_ten(float(dataset['log10_mte']))}")
+    else:
+        figure.suptitle("Stationary distribution")
+    # A two-state switch makes a poor axis for a map.
+    broad = [name for name in names if int(dataset[name].max()) > 1]
+    if len(broad) == 2 and len(names) == 2:
+        _draw_map(log10, names, figure)
+    else:
+        _draw_marginals(log10, broad or names, figure)
+
+
+def draw_counts(axes: Axes, counts: Ints, values: Floats) -> None:
+    """A line through the counts that have a value."""
+    known = ~np.isnan(values)
+    axes.plot(counts[known], values[known], marker="." if known.sum() <= _MARKERS_UP_TO else "")
+
+
+def draw_image(axes: Axes, names: list[str], counts: list[Ints], log10: Floats, label: str) -> None:
+    """A map of logarithms over two species, with its colour bar."""
+    extent = (counts[0][0] - 0.5, counts[0][-1] + 0.5, counts[1][0] - 0.5, counts[1][-1] + 0.5)
+    image = axes.imshow(log10.T, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
+    axes.set(xlabel=names[0], ylabel=names[1])
+    bar = axes.figure.colorbar(image, ax=axes, label=label, location="bottom", aspect=35)
+    label_decades(bar.ax.xaxis)
+
+
+def _draw_marginals(log10: xr.DataArray, names: list[str], figure: Figure) -> None:
+    figure.set_size_inches(9, 1 + 2.6 * len(names))
+    for name, (plain, logarithmic) in zip(names, figure.subplots(len(names), 2, squeeze=False), strict=True):
+        (counts,), logs = tabulate(log10, [name])
+        visible = np.flatnonzero(logs > np.nanmax(logs) - 5)
+        window = slice(max(visible[0] - 1, 0), visible[-1] + 2)
+        draw_counts(plain, counts[window], 10.0 ** logs[window])
+        plain.set(xlabel=name, ylabel="probability", ylim=(0, None))
+        draw_counts(logarithmic, counts, logs)
+        logarithmic.set(xlabel=name)
+        label_decades(logarithmic.yaxis)
+
+
+def _draw_map(log10: xr.DataArray, names: list[str], figure: Figure) -> None:
+    figure.set_size_inches(7, 7.5)
+    grid = figure.add_gridspec(2, 2, width_ratios=(4, 1), height_ratios=(1, 4))
+    centre = figure.add_subplot(grid[1, 0])
+    draw_image(centre, names, *tabulate(log10, names), "probability")
+    top, side = figure.add_subplot(grid[0, 0], sharex=centre), figure.add_subplot(grid[1, 1], sharey=centre)
+    (counts,), logs = tabulate(log10, names[:1])
+    top.fill_between(counts, np.nan_to_num(10.0**logs), step="mid")
+    top.set(ylabel=f"P({names[0]})", ylim=(0, None))
+    top.tick_params(labelbottom=False)
+    (counts,), logs = tabulate(log10, names[1:])
+    side.fill_betweenx(counts, np.nan_to_num(10.0**logs), step="mid")
+    side.set(xlabel=f"P({names[1]})", xlim=(0, None))
+    side.tick_params(labelleft=False)

@@ -1,0 +1,1 @@
+"""Internal: states, classes, the generator and truncation."""

@@ -1,0 +1,1 @@
+"""Internal: studies made of many solves."""

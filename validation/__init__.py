@@ -1,0 +1,1 @@
+"""The closed forms and figures of the paper, and the benchmarks."""
