@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from mesolve._memory import require_memory
 from mesolve.linalg.banded import BYTES_PER_ENTRY, BandedFactors, bandwidths
@@ -10,7 +11,9 @@ from mesolve.linalg.chain import Chain, Factors
 Progress = Callable[[float], None]
 
 _ALTERNATIVES = 'Use method="iterative", a smaller population, or bounds= to solve a smaller chain.'
-_SECONDS_PER_BAND_UPDATE = 2.5e-9
+_SECONDS_PER_UPDATE = 2.5e-9
+# Below either of these, a search for a better order costs more than it could save.
+_NARROW_BAND, _QUICK_SECONDS = 200, 3e-3
 
 
 @dataclass(slots=True)
@@ -34,10 +37,24 @@ class Plan:
 
 def analyse(chain: Chain) -> Plan:
     """The cheaper way to eliminate a chain, from its structure alone."""
-    size = chain.size
     lower, upper = bandwidths(chain)
-    seconds = _SECONDS_PER_BAND_UPDATE * size * (lower + 1) * (upper + 1)
-    return Plan("banded", size, BYTES_PER_ENTRY * size * (lower + 1 + upper), seconds, lambda _: BandedFactors(chain))
+    updates = (lower + 1) * (upper + 1)
+    memory, seconds = BYTES_PER_ENTRY * chain.size * (lower + 1 + upper), _SECONDS_PER_UPDATE * chain.size * updates
+    banded = Plan("banded", chain.size, memory, seconds, lambda _: BandedFactors(chain))
+    if updates <= _NARROW_BAND or seconds <= _QUICK_SECONDS:
+        return banded
+    frontal = _frontal_plan(chain)
+    return frontal if frontal.seconds < banded.seconds else banded
+
+
+def _frontal_plan(chain: Chain) -> Plan:
+    # Imported here, so that one-species problems never pay for loading it.
+    from mesolve.linalg.frontal.factors import FrontalFactors
+    from mesolve.linalg.frontal.schedule import Schedule
+
+    schedule = Schedule.of(chain)
+    seconds = schedule.seconds / schedule.threads()
+    return Plan("frontal", chain.size, schedule.peak_bytes(), seconds, partial(FrontalFactors, chain, schedule))
 
 
 def factorise(chain: Chain, *, progress: Progress | None = None) -> Factors:

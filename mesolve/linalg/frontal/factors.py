@@ -1,0 +1,144 @@
+"""Run a schedule: eliminate its fronts on a team of threads, then solve with them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from mesolve._errors import SolveError
+from mesolve.linalg.chain import Chain
+from mesolve.linalg.frontal import assembly
+from mesolve.linalg.frontal.scaled import Scaled, empty
+from mesolve.linalg.frontal.schedule import Schedule, Task
+from mesolve.linalg.frontal.slabs import TILE_COLUMNS, TILE_ROWS, WIDEST, Front, Work, next_slab, update_rows
+from mesolve.linalg.frontal.sweeps import Store, collect, from_wide, hand_up, sweep_down, sweep_up, to_wide
+from mesolve.linalg.frontal.team import Team, assembled
+from mesolve.linalg.wide import Wide
+
+_ROWS_PER_JOB = 2 * TILE_ROWS
+_PARALLEL_SOLVE = 2_000_000  # entries of the factors
+
+
+class FrontalFactors:
+    def __init__(self, chain: Chain, schedule: Schedule, progress: Callable[[float], None] | None = None) -> None:
+        self._schedule = schedule
+        with assembled(parallel=len(schedule.tasks) > 1, progress=progress) as team:
+            elimination = _Elimination(chain, schedule, team)
+            team.traverse(elimination.run, schedule.parents, upward=True)
+        self._stores = elimination.stores
+
+    def left(self, source: Wide) -> Wide:
+        return self._solve(source, left=True)
+
+    def right(self, reward: Wide) -> Wide:
+        return self._solve(reward, left=False)
+
+    def _solve(self, given: Wide, *, left: bool) -> Wide:
+        schedule, tree = self._schedule, self._schedule.tree
+        x, carry = _ordered(given, schedule), empty(tree.boundary.size)
+
+        def up(t: int) -> None:
+            size = schedule.tasks[t].largest
+            sweep_up(tree, self._stores[t], left, x, carry, empty(size), Work.up_to(size, width=0))
+
+        def down(t: int) -> None:
+            size = schedule.tasks[t].largest
+            sweep_down(tree, self._stores[t], left, x, empty(size), Work.up_to(size, width=0))
+
+        with assembled(parallel=schedule.offsets[-1] > _PARALLEL_SOLVE) as team:
+            team.traverse(up, schedule.parents, upward=True)
+            team.traverse(down, schedule.parents, upward=False)
+        answer = Wide.zeros(len(given))
+        to_wide(x, schedule.order, answer.mantissa, answer.exponent)
+        return answer
+
+
+def _ordered(vector: Wide, schedule: Schedule) -> Scaled:
+    if len(vector) != schedule.order.size:
+        raise ValueError(f"a vector of length {len(vector)} does not fit {schedule.order.size} states")
+    x = empty(len(vector))
+    from_wide(vector.mantissa, vector.exponent, schedule.order, x)
+    return x
+
+
+def _no_way_out() -> SolveError:
+    return SolveError("some states have no way out, so the time spent in them is infinite")
+
+
+class _Elimination:
+    """The state that tasks share. Each writes only what belongs to its own fronts."""
+
+    def __init__(self, chain: Chain, schedule: Schedule, team: Team) -> None:
+        self.stores: dict[int, Store] = {}
+        self._schedule, self._tree, self._team = schedule, schedule.tree, team
+        self._rates = (chain.rates.mantissa, chain.rates.exponent)
+        self._exits, self._carry = _ordered(chain.exits, schedule), empty(schedule.tree.boundary.size)
+        self._slabs = (np.empty(chain.size, np.int32), np.empty(chain.size, np.int64))
+        self._scaled = np.zeros(schedule.sizes.size, np.bool_)
+        self._remainders: dict[int, Front] = {}
+
+    def run(self, t: int) -> None:
+        task, offsets = self._schedule.tasks[t], self._schedule.offsets
+        # There is room for a scale beside every value, but only the pages that get used cost memory.
+        store = Store(task.start, task.stop, offsets, *empty(offsets[task.stop] - offsets[task.start]), *self._slabs)
+        used = self._shared_front(task, store) if task.shared else self._subtree(task, store)
+        self.stores[t] = store._replace(scales=store.scales[:used].copy())
+
+    def _subtree(self, task: Task, store: Store) -> int:
+        arena, vectors = empty(task.arena), (self._exits, self._carry, empty(task.largest))
+        tile, work = np.empty(TILE_ROWS * TILE_COLUMNS), Work.up_to(task.largest)
+        used = assembly.eliminate_subtree(
+            self._tree, store, self._rates, vectors, self._schedule.places, self._scaled, arena, tile, work
+        )
+        if used == assembly.NO_WAY_OUT:
+            raise _no_way_out()
+        root = task.stop - 1
+        size, rest = self._schedule.sizes[root], int(self._tree.edges[root + 1] - self._tree.edges[root])
+        m, e = (part[: size * size].reshape(size, size)[size - rest :, size - rest :] for part in arena)
+        exponents = e.flatten() if self._scaled[root] else np.empty(rest * rest, np.int64)
+        self._remainders[root] = Front(m.flatten(), exponents, rest)
+        self._team.advance(task.seconds / self._schedule.seconds)
+        return used
+
+    def _shared_front(self, task: Task, store: Store) -> int:
+        tree, f, size = self._tree, task.start, task.largest
+        front, scaled = self._assemble(f, size)
+        leaving, work = collect(tree, f, self._exits, self._carry, empty(size)), Work.up_to(size)
+        first, pivots = int(tree.firsts[f]), int(tree.firsts[f + 1] - tree.firsts[f])
+        k, width, used = 0, WIDEST, 0
+        while k < pivots:
+            panels = (store.values[k * (2 * size - k) :], store.scales[used:])
+            width, scaled = next_slab(front, scaled, leaving, k, pivots - k, width, panels, work)
+            if width == 0:
+                raise _no_way_out()
+            self._by_rows(partial(_update, front, scaled, k, width, panels), k + width, size)
+            used = assembly.record_slab(store, first + k, width, size - k, scaled, used)
+            k += width
+            self._team.advance(width / pivots * task.seconds / self._schedule.seconds)
+        hand_up(tree, f, leaving, self._carry)
+        self._scaled[f], self._remainders[f] = scaled, front
+        return used
+
+    def _assemble(self, f: int, size: int) -> tuple[Front, bool]:
+        tree, front = self._tree, Front(*empty(size * size), size)
+        children = [int(c) for c in tree.children[f] if c >= 0]
+        scaled = assembly.needs_exponents(tree, f, self._rates) or bool(self._scaled[children].any())
+        self._by_rows(partial(assembly.clear_rows, front, scaled), 0, size)
+        assembly.add_rates(front, scaled, tree, f, self._rates)
+        for c in children:
+            child, slots = self._remainders.pop(c), tree.slots[tree.edges[c] : tree.edges[c + 1]]
+            job = partial(assembly.add_child, front, scaled, child, bool(self._scaled[c]), slots)
+            self._by_rows(job, child.size - slots.size, child.size)
+        return front, scaled
+
+    def _by_rows(self, job: Callable[[int, int], None], start: int, stop: int) -> None:
+        """The split does not depend on the number of threads, so neither does the rounding."""
+        count = 2 * -((start - stop) // (2 * _ROWS_PER_JOB))
+        cuts = [start + (stop - start) * i // max(count, 1) for i in range(count + 1)]
+        self._team.share([partial(job, cuts[i], cuts[i + 1]) for i in range(count)])
+
+
+def _update(front: Front, scaled: bool, k: int, width: int, panels: Scaled, start: int, stop: int) -> None:
+    update_rows(front, scaled, k, width, panels, start, stop, np.empty(TILE_ROWS * TILE_COLUMNS if scaled else 0))
