@@ -1,0 +1,104 @@
+"""Communicating classes, and what can reach what.
+
+Tarjan's algorithm is written out here because it also gives the order of the classes, which SciPy's
+`connected_components` does not promise, and because a sweep calls it on many thousands of small chains.
+"""
+
+import numpy as np
+
+from mesolve._kernels import Bools, Int32s, Ints, kernel
+from mesolve.linalg.chain import Chain
+
+
+class Classes:
+    """`labels` numbers each state's class so that no jump leads to a higher number. `order` sorts by label."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
+        self.labels, self.order, self.count = _tarjan(chain.starts, chain.targets)
+
+    def sizes(self) -> Ints:
+        return np.bincount(self.labels, minlength=self.count)
+
+    def containing(self, states: Bools | Ints) -> Bools:
+        """By class: whether it holds any of these states."""
+        marked = np.zeros(self.count, np.bool_)
+        marked[self.labels[states]] = True
+        return marked
+
+    def closed(self) -> Bools:
+        """By class: whether no jump and no exit leaves it."""
+        return _closed(self._chain.starts, self._chain.targets, self.labels, self.count) & ~self.containing(
+            self._chain.exits.mantissa > 0
+        )
+
+    def leading_to(self, marked: Bools) -> Bools:
+        """By class: whether it is, or can reach, a marked class."""
+        return self._marks_on_path(marked, forward=False) > 0
+
+    def marks_upstream(self, marked: Bools) -> Ints:
+        """By class: the most marked classes on any path that ends there, itself included."""
+        return self._marks_on_path(marked, forward=True)
+
+    def _marks_on_path(self, marked: Bools, forward: bool) -> Ints:
+        return _longest(self._chain.starts, self._chain.targets, self.labels, self.order, marked, forward)
+
+
+@kernel
+def _tarjan(starts: Ints, targets: Int32s) -> tuple[Int32s, Int32s, int]:
+    size = starts.size - 1
+    labels, order = np.full(size, -1, np.int32), np.empty(size, np.int32)
+    found_at, lowest = np.zeros(size, np.int32), np.empty(size, np.int32)
+    path, waiting = np.empty(size, np.int32), np.empty(size, np.int32)
+    cursor = starts[:-1].copy()
+    count = visited = labelled = pending = 0
+    for root in range(size):
+        path[0], depth = root, int(found_at[root] == 0)
+        while depth:
+            i = path[depth - 1]
+            if found_at[i] == 0:
+                visited += 1
+                found_at[i] = lowest[i] = visited
+                waiting[pending] = i
+                pending += 1
+            if cursor[i] < starts[i + 1]:
+                j = targets[cursor[i]]
+                if found_at[j] == 0:
+                    path[depth] = j
+                    depth += 1
+                    continue
+                cursor[i] += 1
+                if labels[j] < 0:
+                    lowest[i] = min(lowest[i], lowest[j])
+                continue
+            depth -= 1
+            if lowest[i] == found_at[i]:
+                while labels[i] < 0:
+                    pending -= 1
+                    labels[waiting[pending]], order[labelled] = count, waiting[pending]
+                    labelled += 1
+                count += 1
+    return labels, order, count
+
+
+@kernel
+def _closed(starts: Ints, targets: Int32s, labels: Int32s, count: int) -> Bools:
+    closed = np.ones(count, np.bool_)
+    for i in range(labels.size):
+        for k in range(starts[i], starts[i + 1]):
+            if labels[targets[k]] != labels[i]:
+                closed[labels[i]] = False
+    return closed
+
+
+@kernel
+def _longest(starts: Ints, targets: Int32s, labels: Int32s, order: Int32s, marked: Bools, forward: bool) -> Ints:
+    marks = marked.astype(np.int64)
+    for step in range(order.size):
+        i = order[order.size - 1 - step if forward else step]
+        for k in range(starts[i], starts[i + 1]):
+            here, there = labels[i], labels[targets[k]]
+            if here != there:
+                settled, other = (here, there) if forward else (there, here)
+                marks[other] = max(marks[other], marks[settled] + marked[other])
+    return marks
