@@ -1,0 +1,180 @@
+"""Gillespie's direct method: the event loop, and whole runs."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mesolve._kernels import Bools, Floats, Ints, leaf
+from mesolve.reference.simulation.jumps import apply_resets, chosen, draw, standing, sum_rates, watch_triggers
+from mesolve.reference.simulation.memo import (
+    HISTOGRAM,
+    OFF,
+    PURPOSE,
+    RETURN_ROWS,
+    SIZE,
+    USES,
+    Memo,
+    forget,
+    return_row,
+    row_of,
+)
+from mesolve.reference.simulation.tables import (
+    BAD_RATE,
+    CONDITION_TIME,
+    EVENTS,
+    FULL,
+    GOING,
+    HIT,
+    OVER_BUDGET,
+    RETURNS,
+    STOPPED,
+    STUCK,
+    TIME,
+    WINDOW,
+    Rules,
+    Walker,
+)
+from mesolve.reference.simulation.thinning import next_event
+from mesolve.reference.simulation.variates import exponential, start_stream, uniform
+
+
+class Timetable(NamedTuple):
+    """The times at which a run pauses, ascending: where conditions may switch, and where it is sampled."""
+
+    times: Floats
+    switches: Bools
+    sampled: Bools
+
+
+class Record(NamedTuple):
+    """By run: how and when it ended, and its events. `samples` is by species, run and time, and starts as NaN."""
+
+    status: Ints
+    end_time: Floats
+    events: Ints
+    samples: Floats
+
+
+@leaf
+def _follow_links(rules: Rules, walker: Walker, memo: Memo, row: int, horizon: float) -> tuple[int, int, int]:
+    """Walk the remembered states from `row`, until an event has no link. Returns status, row and its reaction."""
+    time, events, last = walker.clock[TIME], walker.tally[EVENTS], np.uint64(memo.cumulative.shape[1] - 1)
+    status, r = GOING, -1
+    while True:
+        here = np.uint64(row)
+        total = memo.cumulative[here, last]
+        wait = exponential(walker.stream) / abs(total)
+        if not time + wait < horizon:
+            memo.occupancy[here] += horizon - time
+            time, r = horizon, -1
+            break
+        if events >= rules.max_events or walker.stop[0]:
+            status = STOPPED if walker.stop[0] else OVER_BUDGET
+            break
+        memo.occupancy[here] += wait
+        time += wait
+        r = chosen(memo.cumulative, row, uniform(walker.stream) * total)
+        following = memo.links[here, np.uint64(r)]
+        if not following:
+            break
+        row, events = int(following), events + 1
+    memo.notes[USES] += events + 1 - walker.tally[EVENTS]
+    walker.clock[TIME], walker.tally[EVENTS] = time, events
+    return status, row, r
+
+
+@leaf
+def advance(rules: Rules, walker: Walker, memo: Memo, horizon: float) -> int:
+    """Carry the run on to the horizon, or to its end if that comes first, and return its status."""
+    counts, previous, r = walker.counts, 0, 0
+    while True:
+        status, row, size = standing(rules, walker), 0, memo.notes[SIZE]
+        if status == HIT and memo.notes[RETURN_ROWS]:
+            previous, row = 0, return_row(memo, uniform(walker.stream))
+            walker.tally[RETURNS] += 1
+        elif status:
+            return status
+        elif memo.notes[PURPOSE] != OFF:
+            if size == len(memo.states):
+                if memo.notes[PURPOSE] == HISTOGRAM:
+                    return FULL
+                forget(memo)
+                previous = 0
+                continue
+            row = row_of(memo, counts)
+            if previous:
+                memo.links[previous, r] = row
+        if (row == 0 or row == size) and sum_rates(rules, walker, walker.clock[TIME], memo.cumulative, row):
+            return BAD_RATE
+
+        if rules.thinned:
+            status, r = next_event(rules, walker, memo.cumulative, horizon)
+            if r >= 0 and walker.tally[EVENTS] >= rules.max_events:
+                return OVER_BUDGET
+        else:
+            status, row, r = _follow_links(rules, walker, memo, row, horizon)
+        if row:
+            for s in range(counts.size):
+                counts[s] = memo.states[row, s]
+            if rules.triggers.size:
+                watch_triggers(rules, walker)
+        if status or r < 0:
+            return status
+
+        walker.tally[EVENTS] += 1
+        previous, fired = row, np.uint64(r)
+        if rules.draws.size and rules.draw_starts[r] < rules.draw_starts[r + 1]:
+            draw(rules, walker, r)
+            previous = 0
+        for k in range(rules.change_starts[fired], rules.change_starts[fired + np.uint64(1)]):
+            counts[np.uint64(rules.changes[np.uint64(k), 0])] += rules.changes[np.uint64(k), 1]
+        if rules.triggers.size:
+            status = apply_resets(rules, walker, walker.clock[TIME])
+            if status:
+                return status
+
+
+@leaf
+def begin(rules: Rules, walker: Walker, run: int) -> int:
+    """Put the walker at the start of this run. A trigger that holds there does not fire."""
+    start_stream(walker.stream, rules.key, run)
+    for s in range(rules.start.size):
+        walker.counts[s] = rules.start[s]
+    walker.clock[TIME], walker.clock[CONDITION_TIME], walker.clock[WINDOW] = 0.0, 0.0, 1.0
+    walker.tally[EVENTS], walker.tally[RETURNS] = 0, 0
+    return watch_triggers(rules, walker)
+
+
+@leaf
+def _switch(rules: Rules, walker: Walker, time: float) -> int:
+    """Test the conditions at a time that they mention, and just after it."""
+    for moment in (time, np.nextafter(time, math.inf)):
+        walker.clock[CONDITION_TIME] = moment
+        status = apply_resets(rules, walker, time) or standing(rules, walker)
+        if status:
+            return status
+    return GOING
+
+
+@leaf
+def run_batch(rules: Rules, walker: Walker, memo: Memo, table: Timetable, record: Record, first: int, last: int) -> int:
+    """Do these runs. At an error, return its status and leave the walker where it arose."""
+    for run in range(first, last):
+        status, sample = begin(rules, walker, run), 0
+        for k in range(table.times.size):
+            if status == GOING:
+                status = advance(rules, walker, memo, table.times[k])
+            if status == GOING and table.switches[k]:
+                status = _switch(rules, walker, table.times[k])
+            if status > HIT:
+                break
+            if table.sampled[k]:
+                for s in range(walker.counts.size):
+                    record.samples[s, run, sample] = walker.counts[s]
+                sample += 1
+        if status > OVER_BUDGET:
+            return status
+        record.status[run] = STUCK if walker.clock[TIME] == math.inf else status
+        record.end_time[run], record.events[run] = walker.clock[TIME], walker.tally[EVENTS]
+    return GOING

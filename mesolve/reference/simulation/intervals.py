@@ -1,0 +1,218 @@
+"""Bounds on an expression over a span of time, by interval arithmetic on its postfix code.
+
+The bounds enclose every value that the interpreter can return in the span, NaN apart. Rounding is monotone, so
+the ends need no outward rounding. Where nothing better is known they are infinite, and the caller shortens the span.
+"""
+
+import math
+
+import numpy as np
+
+from mesolve._kernels import Floats, leaf
+from mesolve.model.program import (
+    _ABS,
+    _ADD,
+    _AND,
+    _AT_LEAST,
+    _BINOMIAL,
+    _CONSTANT,
+    _COS,
+    _DIVIDE,
+    _FACTORIAL,
+    _LOG,
+    _MAX,
+    _MIN,
+    _MOD,
+    _MULTIPLY,
+    _NEGATE,
+    _NOT,
+    _POWER,
+    _SIN,
+    _SQRT,
+    _SUBTRACT,
+    _TAN,
+    _TIME,
+    _UNEQUAL,
+    _WHERE,
+    Program,
+    _rare_binary,
+    _unary,
+)
+
+Interval = tuple[float, float]
+
+_GAMMA_MINIMUM_AT, _GAMMA_MINIMUM = 1.4616321449683623, 0.8856031944108
+
+
+@leaf
+def _hull(a: float, b: float) -> Interval:
+    if math.isnan(a) or math.isnan(b):
+        return -math.inf, math.inf
+    return min(a, b), max(a, b)
+
+
+@leaf
+def _product(a: float, b: float, c: float, d: float) -> Interval:
+    low, high = math.inf, -math.inf
+    for x in (a, b):
+        for y in (c, d):
+            corner = 0.0 if x == 0.0 or y == 0.0 else x * y
+            low, high = min(low, corner), max(high, corner)
+    return low, high
+
+
+@leaf
+def _quotient(a: float, b: float, c: float, d: float) -> Interval:
+    if c <= 0.0 <= d:
+        return -math.inf, math.inf
+    first, second = _hull(a / c, a / d), _hull(b / c, b / d)
+    return min(first[0], second[0]), max(first[1], second[1])
+
+
+@leaf
+def _power(a: float, b: float, c: float, d: float) -> Interval:
+    if a < 0.0 and c == d and c == np.floor(c):
+        low, high = _hull(_rare_binary(_POWER, a, c), _rare_binary(_POWER, b, c))
+        if b < 0.0 or c == 0.0:
+            return low, high
+        return (min(low, 0.0), high) if c > 0.0 else (-math.inf, math.inf)
+    if a < 0.0 and c != d:
+        return -math.inf, math.inf
+    a = max(a, 0.0)
+    first = _hull(_rare_binary(_POWER, a, c), _rare_binary(_POWER, a, d))
+    second = _hull(_rare_binary(_POWER, b, c), _rare_binary(_POWER, b, d))
+    return min(first[0], second[0]), max(first[1], second[1])
+
+
+@leaf
+def _truth(a: float, b: float) -> Interval:
+    return (0.0 if a <= 0.0 <= b else 1.0), (0.0 if a == 0.0 == b else 1.0)
+
+
+@leaf
+def _remainder(a: float, b: float, c: float, d: float) -> Interval:
+    low, high = _quotient(a, b, c, d)
+    if np.floor(low) != np.floor(high):
+        return min(c, 0.0), max(d, 0.0)
+    low, high = _hull(c * np.floor(low), d * np.floor(low))
+    return a - high, b - low
+
+
+@leaf
+def _gamma(a: float, b: float) -> Interval:
+    """The absolute value is log-convex between poles, so it is largest at an end."""
+    low, high = _hull(_unary(_FACTORIAL + 1, a), _unary(_FACTORIAL + 1, b))
+    if a > 0.0:
+        return (_GAMMA_MINIMUM if a < _GAMMA_MINIMUM_AT < b else low), high
+    if np.ceil(a) <= b:
+        return -math.inf, math.inf
+    return min(low, 0.0), max(high, 0.0)
+
+
+@leaf
+def _choose(a: float, b: float, c: float, d: float) -> Interval:
+    if c == d and c == np.floor(c):
+        if a >= c - 1.0 or c <= 0.0:
+            return _hull(_rare_binary(_BINOMIAL, a, c), _rare_binary(_BINOMIAL, b, c))
+        low, high = 1.0, 1.0
+        for j in range(int(min(c, 1e4))):
+            low, high = _product(low, high, (a - j) / (j + 1), (b - j) / (j + 1))
+        return low, high
+    if c <= -1.0 or a - d <= -1.0:
+        return -math.inf, math.inf
+    # It grows with n for k >= 0, and is log-concave in k with its peak at n/2.
+    if c >= 0.0:
+        least = min(_rare_binary(_BINOMIAL, a, c), _rare_binary(_BINOMIAL, a, d))
+        return least, _rare_binary(_BINOMIAL, b, min(max(b / 2.0, c), d))
+    top, first, second = _gamma(a + 1.0, b + 1.0), _gamma(c + 1.0, d + 1.0), _gamma(a - d + 1.0, b - c + 1.0)
+    return _hull(top[0] / (first[1] * second[1]), top[1] / (first[0] * second[0]))
+
+
+@leaf
+def _binary(opcode: int, a: float, b: float, c: float, d: float) -> Interval:
+    """The operation on [a, b] and [c, d]."""
+    if opcode == _MULTIPLY:
+        return _product(a, b, c, d)
+    if opcode == _ADD:
+        return a + c, b + d
+    if opcode == _SUBTRACT:
+        return a - d, b - c
+    if opcode == _DIVIDE:
+        return _quotient(a, b, c, d)
+    if a == b and c == d:
+        value = _rare_binary(opcode, a, c)
+        return value, value
+    if opcode == _POWER:
+        return _power(a, b, c, d)
+    if opcode <= _AT_LEAST:
+        return _hull(_rare_binary(opcode, a, d), _rare_binary(opcode, b, c))
+    if opcode <= _UNEQUAL:
+        apart = _rare_binary(opcode, 0.0, 1.0)
+        return (apart, apart) if b < c or d < a else (0.0, 1.0)
+    if opcode < _MIN:
+        (a, b), (c, d) = _truth(a, b), _truth(c, d)
+        return (a * c, b * d) if opcode == _AND else (max(a, c), max(b, d))
+    if opcode <= _MAX:
+        return _rare_binary(opcode, a, c), _rare_binary(opcode, b, d)
+    return _remainder(a, b, c, d) if opcode == _MOD else _choose(a, b, c, d)
+
+
+@leaf
+def _passes(a: float, b: float, phase: float, period: float) -> bool:
+    """Whether [a, b] may hold `phase` plus a whole number of periods."""
+    slack = 4e-16 * (abs(a) + abs(b))
+    return not np.ceil((a - slack - phase) / period) > (b + slack - phase) / period
+
+
+@leaf
+def _function(opcode: int, a: float, b: float) -> Interval:
+    if a == b:
+        value = _unary(opcode, a)
+        return value, value
+    if opcode == _NEGATE:
+        return -b, -a
+    if opcode == _NOT:
+        a, b = _truth(a, b)
+        return 1.0 - b, 1.0 - a
+    if opcode >= _FACTORIAL:
+        return _gamma(a + (opcode == _FACTORIAL), b + (opcode == _FACTORIAL))
+    if opcode == _TAN and _passes(a, b, math.pi / 2.0, math.pi):
+        return -math.inf, math.inf
+    if _LOG <= opcode <= _SQRT:
+        a = max(a, 0.0)
+    low, high = _hull(_unary(opcode, a), _unary(opcode, b))
+    if _SIN <= opcode <= _COS:
+        crest = math.pi / 2.0 if opcode == _SIN else 0.0
+        low = -1.0 if _passes(a, b, crest + math.pi, 2.0 * math.pi) else low
+        high = 1.0 if _passes(a, b, crest, 2.0 * math.pi) else high
+    return (0.0 if opcode == _ABS and a < 0.0 < b else low), high
+
+
+@leaf
+def bounds(program: Program, k: int, counts: Floats, first: float, last: float, stack: Floats) -> Interval:
+    """Bounds on expression k for times from `first` to `last`. `stack` holds twice `STACK_SIZE` numbers."""
+    low, high, depth = 0.0, 0.0, 0
+    for step in range(program.starts[k], program.starts[k + 1]):
+        opcode, operand = program.code[step, 0], program.code[step, 1]
+        if opcode <= _TIME:
+            stack[depth], stack[depth + 1] = low, high
+            depth += 2
+            if opcode == _TIME:
+                low, high = first, last
+            else:
+                low = high = program.constants[operand] if opcode == _CONSTANT else counts[operand]
+        elif opcode <= _BINOMIAL:
+            depth -= 2
+            low, high = _binary(opcode, stack[depth], stack[depth + 1], low, high)
+        elif opcode == _WHERE:
+            depth -= 4
+            surely, possibly = _truth(stack[depth], stack[depth + 1])
+            if surely:
+                low, high = stack[depth + 2], stack[depth + 3]
+            elif possibly:
+                low, high = min(low, stack[depth + 2]), max(high, stack[depth + 3])
+        else:
+            low, high = _function(opcode, low, high)
+        if not low <= high:
+            low, high = -math.inf, math.inf
+    return low, high

@@ -1,0 +1,100 @@
+"""A hash table of the states that a thread has visited, with their rates and the states that follow them.
+
+A run mostly revisits states, and then an event costs two random numbers and a link to follow, however costly the
+rates and conditions are. The table only ever holds what would be computed anyway, so no result depends on it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mesolve._kernels import Floats, Int32s, Ints, leaf
+from mesolve.reference.simulation.tables import Rules
+from mesolve.reference.simulation.variates import scramble
+
+# The cells of `notes`: rows in use; what the table is for; events since it was emptied; rows that `returns` covers.
+SIZE, PURPOSE, USES, RETURN_ROWS = range(4)
+OFF, CACHE, HISTOGRAM = range(3)
+
+_MOST_STATES = {OFF: 1, CACHE: 2**18, HISTOGRAM: 2**23}
+_MOST_BYTES = {OFF: 0, CACHE: 2**25, HISTOGRAM: 2**29}
+# A cache that fills with fewer events a state than this costs more than it saves.
+_WORTHWHILE_USES = 12
+
+
+class Memo(NamedTuple):
+    """A row a state. Row 0 is for a state that is not remembered, and so 0 also means "no link" and "empty slot".
+
+    `cumulative` holds running sums of the propensities, `occupancy` the time spent in each state, and `returns`
+    running sums of the weights with which an absorbed run is put back.
+    """
+
+    states: Floats
+    cumulative: Floats
+    links: Int32s
+    occupancy: Floats
+    returns: Floats
+    slots: Int32s
+    notes: Ints
+
+
+def new_memo(rules: Rules, purpose: int) -> Memo:
+    species, reactions = rules.start.size, rules.constants.size
+    rows = min(_MOST_STATES[purpose], _MOST_BYTES[purpose] // (8 * species + 12 * reactions + 32))
+    # Spare rows keep row 0 off other threads' cache lines. Pages that are never touched cost nothing.
+    rows, spare = max(rows, 1), 32
+    notes = np.zeros(spare, np.int64)[spare // 2 :]
+    notes[SIZE], notes[PURPOSE] = 1, purpose
+    return Memo(
+        np.empty((rows, species)),
+        np.empty((rows + 2 * spare, reactions))[spare:-spare],
+        np.zeros((rows, reactions), np.int32),
+        np.zeros(rows + 2 * spare)[spare:-spare],
+        np.empty(rows),
+        np.zeros(2 << (rows - 1).bit_length(), np.int32),
+        notes,
+    )
+
+
+@leaf
+def row_of(memo: Memo, counts: Floats) -> int:
+    """The state's row. A new state takes the next one, which must be free."""
+    word, mask = np.uint64(0), memo.slots.size - 1
+    for s in range(counts.size):
+        word = scramble(word ^ np.uint64(counts[s]))
+    slot = int(word >> np.uint64(1)) & mask
+    while memo.slots[slot]:
+        row, same = int(memo.slots[slot]), True
+        for s in range(counts.size):
+            same &= memo.states[row, s] == counts[s]
+        if same:
+            return row
+        slot = (slot + 1) & mask
+    row = int(memo.notes[SIZE])
+    memo.notes[SIZE], memo.slots[slot] = row + 1, row
+    for s in range(counts.size):
+        memo.states[row, s] = counts[s]
+    for r in range(memo.links.shape[1]):
+        memo.links[row, r] = 0
+    return row
+
+
+@leaf
+def forget(memo: Memo) -> None:
+    """Empty a full cache, and switch it off if states seldom came back."""
+    if memo.notes[USES] < _WORTHWHILE_USES * memo.notes[SIZE]:
+        memo.notes[PURPOSE] = OFF
+    for slot in range(memo.slots.size):
+        memo.slots[slot] = 0
+    memo.notes[SIZE], memo.notes[USES] = 1, 0
+
+
+@leaf
+def return_row(memo: Memo, chance: float) -> int:
+    """The row at which the running sum of `returns` passes this fraction of its total."""
+    low, high = 0, int(memo.notes[RETURN_ROWS]) - 1
+    target = chance * memo.returns[high]
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if memo.returns[middle] <= target else (low, middle)
+    return high
