@@ -27,3 +27,9 @@ def kernel(function: _Function) -> _Function:
 def leaf(function: _Function) -> _Function:
     """A kernel that allocates and returns no array, and so can skip reference counting in hot loops."""
     return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """A leaf that is merged into its callers. A real call would copy every field of a tuple of arrays."""
+    options = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": True}
+    return cast(_Function, numba.njit(**options)(function))

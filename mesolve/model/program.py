@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Bools, Floats, Ints, kernel, leaf
+from mesolve._kernels import Bools, Floats, Ints, inlined, kernel, leaf
 from mesolve.model.expressions import Call, Name, Node, Number
 from mesolve.model.limits import MAX_DEPTH, MAX_REACTANTS
 
@@ -193,7 +193,7 @@ def _unary(opcode: int, a: float) -> float:
     return value
 
 
-@leaf
+@inlined
 def run(program: Program, k: int, counts: Floats, time: float, stack: Floats) -> float:
     """The value of expression k. `stack` is scratch space of `STACK_SIZE` numbers."""
     code = program.code
@@ -226,7 +226,7 @@ def run(program: Program, k: int, counts: Floats, time: float, stack: Floats) ->
     return top
 
 
-@leaf
+@inlined
 def propensity(network: Network, r: int, counts: Floats, time: float, stack: Floats) -> float:
     """Reaction r's propensity: zero where reactants are lacking. Counts need not be whole."""
     ways = 1.0
@@ -243,7 +243,7 @@ def propensity(network: Network, r: int, counts: Floats, time: float, stack: Flo
     return ways * rate if rate != 0.0 else 0.0
 
 
-@leaf
+@inlined
 def has_ended(network: Network, counts: Floats, time: float, stack: Floats) -> bool:
     """Whether `until` holds."""
     return run(network.program, network.mass_action.size, counts, time, stack) > 0.0

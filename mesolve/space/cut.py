@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Floats, Ints, leaf
+from mesolve._kernels import Floats, Ints, inlined
 from mesolve.model.system import System
 
 NO_LIMIT = 2**62
@@ -37,7 +37,7 @@ def per_species(system: System, counts: dict[str, int], default: int) -> Ints:
     return np.array([counts.get(name, default) for name in system.species], np.int64)
 
 
-@leaf
+@inlined
 def face_value(faces: Floats, k: int, features: Floats) -> float:
     value = 0.0
     for j in range(features.size):
@@ -45,14 +45,14 @@ def face_value(faces: Floats, k: int, features: Floats) -> float:
     return value
 
 
-@leaf
+@inlined
 def fill_features(free: Ints, state: Floats, features: Floats) -> None:
     for j in range(free.size):
         features[j] = state[free[j]]
         features[free.size + j] = np.sqrt(features[j])
 
 
-@leaf
+@inlined
 def within_faces(cut: Cut, state: Floats, features: Floats) -> bool:
     """`features` is scratch space for twice as many numbers as there are free species."""
     if cut.limits.size:

@@ -22,7 +22,9 @@ from mesolve.space.stepping import CULPRIT, EXPANDED, LEAK, SEEDS_TO_EXPAND, STA
 MAX_STATES = 20_000_000
 _MAX_OUTCOMES = 2e9
 _OUTCOMES_BETWEEN_PAUSES = 4_000_000
-_FIRST_CAPACITY = 2**20
+_FIRST_CAPACITY = 2**13
+# By the number of free species: boxes up to this size get room for all their states at once.
+_LIKELY_FILLED = {1: MAX_STATES, 2: 2_000_000}
 # What a solve goes on to need, copies and work vectors included.
 _BYTES_PER_STATE, _BYTES_PER_COUNT, _BYTES_PER_JUMP = 150, 32, 52
 _SMALLER = "Use a smaller population, or bounds= to solve a smaller chain."
@@ -121,8 +123,9 @@ def search_from(
     if len(seeds) > max_states:
         raise too_many_states(max_states)
     channels, resets = channels_within(system, cut), stepping.resets_of(system)
-    outcomes, most = channels.open.size, min(box_volume(cut), max_states, 2**31 - 2)
-    capacity = max(len(seeds), most if cut.free.size == 1 and most <= MAX_STATES else min(most, _FIRST_CAPACITY))
+    outcomes, volume = channels.open.size, box_volume(cut)
+    most = min(volume, max_states, 2**31 - 2)
+    capacity = max(len(seeds), min(most, volume if volume <= _LIKELY_FILLED.get(cut.free.size, 0) else _FIRST_CAPACITY))
     search = _allocate(system, capacity, capacity * len(system.changes) + outcomes)
     search.states[: len(seeds)] = seeds
     search.tally[STATES], search.tally[SEEDS_TO_EXPAND] = len(seeds), leaving
@@ -157,7 +160,7 @@ def _allocate(system: System, states: int, jumps: int) -> Search:
 def _grown(system: System, search: Search, states: int, jumps: int) -> Search:
     larger = _allocate(system, states, jumps)._replace(tally=search.tally)
     for new, old in zip(larger, search, strict=True):
-        new[: len(old)] = old  # type: ignore[index, arg-type]
+        new[: len(old)] = old
     return larger
 
 

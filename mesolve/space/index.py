@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Floats, Int32s, Ints, kernel, leaf
+from mesolve._kernels import Floats, Int32s, Ints, inlined, kernel, leaf
 from mesolve.space.cut import Cut
 
 _MOST_DIRECT_SLOTS = 2**26
@@ -38,7 +38,7 @@ def empty_index(cut: Cut, capacity: int) -> Index:
     return Index(np.zeros(volume, np.int32), strides, cut.free, cut.low)
 
 
-@leaf
+@inlined
 def slot_of(index: Index, states: Floats, state: Floats) -> int:
     """Where `state`, which must lie in the box, is or belongs."""
     slot = 0

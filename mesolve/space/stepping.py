@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Bools, Floats, Int32s, Ints, leaf
+from mesolve._kernels import Bools, Floats, Int32s, Ints, inlined, leaf
 from mesolve.linalg.wide import plus, times, widen
 from mesolve.model.program import STACK_SIZE, Network, has_ended, propensity, run
 from mesolve.model.system import System
@@ -14,7 +14,7 @@ from mesolve.space.cut import Cut, within_faces
 from mesolve.space.index import Index, slot_of
 
 # Where a jump lands, if not on a numbered state: outside the cut, or outside it but in the target.
-LEAK, OUTSIDE_TARGET, _NOWHERE = -1, -2, -3
+LEAK, OUTSIDE_TARGET, _BLOCKED, _NO_ROOM = -1, -2, -3, -4
 # Why the search stopped.
 PAUSED, STATES_FULL, JUMPS_FULL, BAD_RATE, BAD_RESET = range(5)
 # The entries of `Search.tally`.
@@ -72,7 +72,7 @@ def new_search(species: int, free: int, states: int, jumps: int) -> Search:
     )
 
 
-@leaf
+@inlined
 def apply_resets(network: Network, resets: Resets, origin: Floats, state: Floats, time: float, stack: Floats) -> int:
     """Fire the resets that the move from `origin` to `state` triggers. Returns a faulty one, or -1."""
     program, last = network.program, -1
@@ -93,11 +93,49 @@ def apply_resets(network: Network, resets: Resets, origin: Floats, state: Floats
                     resets.before[s] = state[s]
             value = run(program, resets.assignments[row, 2], resets.before, time, stack)
             if not (0.0 <= value < 2.0**53 and abs(value - np.rint(value)) < 1e-9):
-                return k
+                return int(k)
             state[resets.assignments[row, 1]] = np.rint(value)
         if last < 0:
             break
     return last
+
+
+@inlined
+def land(channels: Channels, r: int, c: int, rate: float, state: Floats, landing: Floats) -> tuple[float, int]:
+    """Write where channel c of reaction r leads, and return its share of the reaction's rate."""
+    m, e = widen(rate)
+    m, e = times(m, e, channels.weight_m[c], channels.weight_e[c])
+    for s in range(state.size):
+        left, n = channels.survivors[c, s], int(state[s])
+        if left > n:
+            return 0.0, 0
+        if left >= 0:
+            row = channels.tables[r, s]
+            m, e = times(m, e, channels.factorial_m[n], channels.factorial_e[n])
+            m, e = times(m, e, channels.deaths_m[row, n - left], channels.deaths_e[row, n - left])
+        landing[s] = (n if left < 0 else left) + channels.changes[c, s]
+    return m, e
+
+
+@inlined
+def _number(cut: Cut, index: Index, search: Search, is_open: bool) -> int:
+    """The number of the state landed on, which is entered if new; or LEAK, _BLOCKED or _NO_ROOM."""
+    landing, in_box = search.landing, not is_open
+    for s in range(landing.size):
+        if landing[s] > cut.walls[s]:
+            return _BLOCKED
+        in_box &= cut.low[s] <= landing[s] <= cut.high[s]
+    if not in_box:
+        return LEAK
+    slot = slot_of(index, search.states, landing)
+    if index.slots[slot] == 0 and within_faces(cut, landing, search.features):
+        size = search.tally[STATES]
+        if size == len(search.states):
+            return _NO_ROOM
+        for s in range(landing.size):
+            search.states[size, s] = landing[s]
+        index.slots[slot] = search.tally[STATES] = size + 1
+    return int(index.slots[slot]) - 1
 
 
 @leaf
@@ -113,65 +151,42 @@ def expand(
     pause_at: int,
 ) -> int:
     """Expand states until there are none left or `pause_at` is reached. It can resume after any stop."""
-    tally, states, landing, stack = search.tally, search.states, search.landing, search.stack
+    tally, landing, stack = search.tally, search.landing, search.stack
     while tally[EXPANDED] < min(tally[STATES], pause_at):
         i = tally[EXPANDED]
-        state = states[i]
-        count = search.starts[i]
+        state, count = search.states[i], search.starts[i]
         if count + channels.open.size > search.targets.size:
             return JUMPS_FULL
         search.ended[i] = has_ended(network, state, time, stack)
         is_still = absorbing and search.ended[i] and i >= tally[SEEDS_TO_EXPAND]
-        for r in range(0 if is_still else network.mass_action.size):
-            rate = propensity(network, r, state, time, stack)
-            if rate == 0.0:
-                continue
-            if not 0.0 < rate < math.inf:
+        for r in range(network.mass_action.size):
+            rate = 0.0 if is_still else propensity(network, r, state, time, stack)
+            if not 0.0 <= rate < math.inf:
                 tally[CULPRIT] = r
                 return BAD_RATE
+            if rate == 0.0:
+                continue
             first = count
             for c in range(channels.starts[r], channels.starts[r + 1]):
-                m, e = widen(rate)
-                m, e = times(m, e, channels.weight_m[c], channels.weight_e[c])
-                for s in range(state.size):
-                    left = channels.survivors[c, s]
-                    landing[s] = (state[s] if left < 0 else left) + channels.changes[c, s]
-                    if left > state[s]:
-                        m = 0.0
-                    elif left >= 0:
-                        n, row = int(state[s]), channels.tables[r, s]
-                        m, e = times(m, e, channels.factorial_m[n], channels.factorial_e[n])
-                        m, e = times(m, e, channels.deaths_m[row, n - left], channels.deaths_e[row, n - left])
+                m, e = land(channels, r, c, rate, state, landing)
                 if m == 0.0:
                     continue
-                if resets.triggers.size and (faulty := apply_resets(network, resets, state, landing, time, stack)) >= 0:
-                    tally[CULPRIT] = faulty
-                    return BAD_RESET
-                in_box, blocked = True, False
-                for s in range(state.size):
-                    in_box &= cut.low[s] <= landing[s] <= cut.high[s]
-                    blocked |= landing[s] > cut.walls[s]
-                target = _NOWHERE if blocked else LEAK
-                if in_box and not channels.open[c]:
-                    slot = slot_of(index, states, landing)
-                    target = index.slots[slot] - 1
-                    if target == LEAK and within_faces(cut, landing, search.features):
-                        if tally[STATES] == len(states):
-                            return STATES_FULL
-                        target = tally[STATES]
-                        index.slots[slot] = tally[STATES] = target + 1
-                        for s in range(state.size):
-                            states[target, s] = landing[s]
+                if resets.triggers.size:
+                    tally[CULPRIT] = apply_resets(network, resets, state, landing, time, stack)
+                    if tally[CULPRIT] >= 0:
+                        return BAD_RESET
+                target = _number(cut, index, search, channels.open[c])
+                if target == _NO_ROOM:
+                    return STATES_FULL
                 if target == LEAK and absorbing and has_ended(network, landing, time, stack):
                     target = OUTSIDE_TARGET
-                if target in (_NOWHERE, i):
-                    continue
                 if count > first and search.targets[count - 1] == target:
-                    count -= 1
-                    m, e = plus(m, e, search.rate_m[count], search.rate_e[count])
-                search.targets[count], search.reactions[count] = target, r
-                search.rate_m[count], search.rate_e[count] = m, e
-                count += 1
+                    last = count - 1
+                    search.rate_m[last], search.rate_e[last] = plus(m, e, search.rate_m[last], search.rate_e[last])
+                elif target > _BLOCKED and target != i:
+                    search.targets[count], search.reactions[count] = target, r
+                    search.rate_m[count], search.rate_e[count] = m, e
+                    count += 1
         search.starts[i + 1] = count
         tally[EXPANDED] += 1
     return PAUSED
