@@ -1,0 +1,97 @@
+"""The basins that the process visits, the barriers between them, and the WKB law over them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from mesolve._kernels import Floats
+from mesolve.reference.theory.extent import Edge, rate_fault
+from mesolve.reference.theory.hamiltonian import zero_energy_line
+from mesolve.reference.theory.mean_field import FixedPoint
+from mesolve.reference.theory.profile import Profile
+from mesolve.reference.theory.rates import Rates
+
+# The law is followed down to 1e-100 of its last peak, or to 1e-20 where its tail is long.
+_TAIL_ACTION, _LONG_TAIL_ACTION = 230.0, 46.0
+
+
+@dataclass(frozen=True, slots=True)
+class Point:
+    """A fixed point. `width` is |S''|^(-1/2), and `diffusion` half the rate at which the variance grows there."""
+
+    count: float
+    stable: bool
+    width: float
+    diffusion: float
+
+
+class Landscape:
+    """`barriers[k]` lies below `basins[k]`: a saddle, or else the edge. `span` is the range that the law covers."""
+
+    def __init__(self, rates: Rates, edges: tuple[Edge, Edge], points: list[FixedPoint], home: float, cover: float):
+        self.rates, self.edges = rates, edges
+        line = zero_energy_line(rates, np.array([point.count for point in points]))
+        measured = [
+            Point(*point, float(np.abs(curvature) ** -0.5), float(np.exp(stiffness)))
+            for point, curvature, stiffness in zip(points, line.curvature, line.log_stiffness, strict=True)
+        ]
+        self.points = _macroscopic(_macroscopic(measured, edges[0])[::-1], edges[1])[::-1]
+        self.basins = [point for point in self.points if point.stable]
+        self.home = int(np.argmin([abs(basin.count - home) for basin in self.basins]))
+        self.barriers: list[Point | Edge] = [point for point in self.points if not point.stable]
+        if self.points[0].stable:
+            self.barriers.insert(0, edges[0])
+        if self.points[-1].stable:
+            self.barriers.append(edges[1])
+        self.span = (edges[0].count, min(max(self._top(), cover), edges[1].count))
+        self.profile = Profile(rates, self.span[0], self.basins[self.home].count, self.span[1])
+
+    def _top(self) -> float:
+        last, edge = self.points[-1], self.edges[1]
+        if not last.stable:
+            return edge.count if edge.kind != "open" else 2 * last.count - self.points[-2].count
+        if edge.kind == "end":
+            return edge.count
+        counts = last.count + np.geomspace(1e-2, edge.count, 250)
+        counts = counts[counts < edge.count]
+        if counts.size < 2:
+            return edge.count
+        momentum = np.nan_to_num(zero_energy_line(self.rates, counts).momentum, nan=_TAIL_ACTION)
+        action = cumulative_trapezoid(momentum, counts, initial=0)
+        enough = (action > _TAIL_ACTION) | ((action > _LONG_TAIL_ACTION) & (counts > 4 * last.count + 1000))
+        if enough.any():
+            return float(np.ceil(counts[np.argmax(enough)]))
+        if edge.kind == "open":
+            raise rate_fault(self.rates, edge.count + self.rates.spacing)
+        return edge.count
+
+    def is_narrow(self, point: Point) -> bool:
+        """Whether an edge cuts into the point's Gaussian."""
+        return not min(abs(point.count - edge.count) for edge in self.edges) > point.width
+
+    def log_masses(self) -> Floats:
+        """Each basin's share of the unnormalised law, by Laplace's method."""
+        counts, widths = np.array([(basin.count, basin.width) for basin in self.basins]).T
+        return np.asarray(self.profile.log_density(counts) + np.log(math.sqrt(2 * math.pi) * widths))
+
+    def log_conductance(self, saddle: Point) -> float:
+        """The flux over a saddle (Escudero and Kamenev, Phys. Rev. E 79, 041149)."""
+        log_density = self.profile.log_density(np.array([saddle.count]))[0]
+        return float(log_density + np.log(saddle.diffusion / (math.sqrt(2 * math.pi) * saddle.width)))
+
+    def action(self, places: list[Point] | list[Point | Edge]) -> Floats:
+        """S at each place; inf at an edge that cannot be crossed."""
+        values = self.profile.action(np.array([place.count for place in places]))
+        return np.where([isinstance(place, Edge) and place.kind != "end" for place in places], math.inf, values)
+
+
+def _macroscopic(points: list[Point], edge: Edge) -> list[Point]:
+    """Without the first points, where they lie so near an end that its boundary layer takes care of them."""
+    while edge.kind == "end" and any(point.stable for point in points[1:]):
+        distance, next_distance = (abs(point.count - edge.count) for point in points[:2])
+        if distance > 2 * points[0].width or 8 * distance > next_distance:
+            break
+        points = points[1:]
+    return points
