@@ -4,16 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from mesolve._errors import TooLargeError
 from mesolve._memory import require_memory
 from mesolve.linalg.banded import BYTES_PER_ENTRY, BandedFactors, bandwidths
 from mesolve.linalg.chain import Chain, Factors
 
 Progress = Callable[[float], None]
 
-_ALTERNATIVES = 'Use method="iterative", a smaller population, or bounds= to solve a smaller chain.'
-_SECONDS_PER_UPDATE = 2.5e-9
+ALTERNATIVES = 'Use method="iterative", a smaller population, or bounds= to solve a smaller chain.'
+_SECONDS_PER_UPDATE = 5e-9
 # Below either of these, a search for a better order costs more than it could save.
-_NARROW_BAND, _QUICK_SECONDS = 200, 3e-3
+_NARROW_BAND, _QUICK_SECONDS = 120, 2e-3
+_ANALYSIS_BYTES_PER_JUMP, _ANALYSIS_BYTES_PER_STATE = 28, 200
+_MOST_JUMPS = 2**31 - 1
 
 
 @dataclass(slots=True)
@@ -28,7 +31,7 @@ class Plan:
 
     def factorise(self, *, progress: Progress | None = None) -> Factors:
         """Eliminate, if memory allows. `progress` is told the fraction done, in the caller's thread."""
-        require_memory(self.bytes, f"Eliminating {self.states:,} states", _ALTERNATIVES)
+        require_memory(self.bytes, f"Eliminating {self.states:,} states", ALTERNATIVES)
         factors = self._eliminate(progress)
         if progress is not None:
             progress(1.0)
@@ -48,6 +51,10 @@ def analyse(chain: Chain) -> Plan:
 
 
 def _frontal_plan(chain: Chain) -> Plan:
+    jumps, purpose = chain.targets.size, f"Ordering {chain.size:,} states for elimination"
+    if jumps > _MOST_JUMPS:
+        raise TooLargeError(f"{purpose} is limited to {_MOST_JUMPS:,} jumps, not {jumps:,}. {ALTERNATIVES}")
+    require_memory(_ANALYSIS_BYTES_PER_JUMP * jumps + _ANALYSIS_BYTES_PER_STATE * chain.size, purpose, ALTERNATIVES)
     # Imported here, so that one-species problems never pay for loading it.
     from mesolve.linalg.frontal.factors import FrontalFactors
     from mesolve.linalg.frontal.schedule import Schedule

@@ -22,6 +22,7 @@ _HEIGHT, _REACH = 0, 1
 _BINS = 4096
 _SMALL = 200  # parts below this size are not worth exact reaches or a second opinion
 _ONE_JOB = 40_000
+_SMALLEST_CLUSTER = 8
 _LOPSIDED, _NO_CUT = 1e3, 1e30
 
 
@@ -107,6 +108,7 @@ def _divide(
         middle, first = start + below, start + below + above
         if states.size > _SMALL:
             _refresh_reaches(graph, parts, parts.order[first:stop], spare)
+        _cluster(parts.table, parts.order[first:stop])
         fronts[f, 1] = first
         fronts[count, 0], fronts[count, 1], fronts[count, 2] = start, start, middle
         fronts[count + 1, 0], fronts[count + 1, 1], fronts[count + 1, 2] = middle, middle, first
@@ -122,9 +124,7 @@ def _best_cut(
     size = states.size
     best = (_NO_CUT, size, first, 0)
     for d in range(first, stop):
-        low = high = table[states[0], d, _HEIGHT]
-        for i in states:
-            low, high = min(low, table[np.uint32(i), d, _HEIGHT]), max(high, table[np.uint32(i), d, _HEIGHT])
+        low, high = _extremes(table, states, d)
         shift = 0
         while (high - low) >> shift >= min(_BINS, 4 * size):
             shift += 1
@@ -171,6 +171,54 @@ def _partition(parts: _Parts, states: Int32s, spare: Int32s, direction: int, lev
     for k in range(cut):
         states[below + above + k] = spare[states.size - 1 - k]
     return below, above
+
+
+@inner
+def _cluster(table: Int32s, states: Int32s) -> None:
+    """Order a separator so that each aligned run of 2^k states is compact, by halving it repeatedly.
+
+    Such runs become slabs, and rates to a compact slab span few decades.
+    """
+    half = 1
+    while 2 * half < states.size:
+        half *= 2
+    while half >= _SMALLEST_CLUSTER:
+        for start in range(0, states.size - half, 2 * half):
+            run = states[start : start + 2 * half]
+            longest = direction = 0
+            for d in range(table.shape[1] - 1):
+                low, high = _extremes(table, run, d)
+                if high - low > longest:
+                    longest, direction = high - low, d
+            if longest:
+                _select(table[:, direction, _HEIGHT], run, half)
+        half //= 2
+
+
+@inner
+def _extremes(table: Int32s, states: Int32s, direction: int) -> tuple[int, int]:
+    low = high = table[states[0], direction, _HEIGHT]
+    for i in states:
+        height = table[np.uint32(i), direction, _HEIGHT]
+        low, high = min(low, height), max(high, height)
+    return low, high
+
+
+@inner
+def _select(keys: Int32s, states: Int32s, count: int) -> None:
+    """Move the `count` states with the lowest keys to the start (Hoare's selection)."""
+    low, high = 0, states.size - 1
+    while low < high:
+        i, j, key = low, high, keys[states[count]]
+        while i <= j:
+            while keys[states[i]] < key:
+                i += 1
+            while keys[states[j]] > key:
+                j -= 1
+            if i <= j:
+                states[i], states[j] = states[j], states[i]
+                i, j = i + 1, j - 1
+        low, high = (i if j < count else low), (j if count < i else high)
 
 
 @inner

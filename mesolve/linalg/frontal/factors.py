@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from mesolve._errors import SolveError
+from mesolve._memory import require_memory
 from mesolve.linalg.chain import Chain
+from mesolve.linalg.elimination import ALTERNATIVES
 from mesolve.linalg.frontal import assembly
 from mesolve.linalg.frontal.scaled import Scaled, empty
-from mesolve.linalg.frontal.schedule import Schedule, Task
+from mesolve.linalg.frontal.schedule import SCALES_PER_VALUE, Schedule, Task
 from mesolve.linalg.frontal.slabs import TILE_COLUMNS, TILE_ROWS, WIDEST, Front, Work, next_slab, update_rows
 from mesolve.linalg.frontal.sweeps import Store, collect, from_wide, hand_up, sweep_down, sweep_up, to_wide
 from mesolve.linalg.frontal.team import Team, assembled
@@ -78,6 +81,7 @@ class _Elimination:
         self._slabs = (np.empty(chain.size, np.int32), np.empty(chain.size, np.int64))
         self._scaled = np.zeros(schedule.sizes.size, np.bool_)
         self._remainders: dict[int, Front] = {}
+        self._arenas: dict[int, Scaled] = {}
 
     def run(self, t: int) -> None:
         task, offsets = self._schedule.tasks[t], self._schedule.offsets
@@ -85,9 +89,18 @@ class _Elimination:
         store = Store(task.start, task.stop, offsets, *empty(offsets[task.stop] - offsets[task.start]), *self._slabs)
         used = self._shared_front(task, store) if task.shared else self._subtree(task, store)
         self.stores[t] = store._replace(scales=store.scales[:used].copy())
+        if used > SCALES_PER_VALUE * store.values.size:
+            self._check_memory()
+
+    def _check_memory(self) -> None:
+        """Extreme ranges need narrow slabs, and so more exponents than the estimate allowed for."""
+        stores = list(self.stores.values())
+        values, scales = sum(s.values.size for s in stores), sum(s.scales.size for s in stores)
+        needed = 8.0 * (self._schedule.offsets[-1] - values) * (1 + scales / values)
+        require_memory(needed, f"The rest of eliminating {self._schedule.order.size:,} states", ALTERNATIVES)
 
     def _subtree(self, task: Task, store: Store) -> int:
-        arena, vectors = empty(task.arena), (self._exits, self._carry, empty(task.largest))
+        arena, vectors = self._arena(), (self._exits, self._carry, empty(task.largest))
         tile, work = np.empty(TILE_ROWS * TILE_COLUMNS), Work.up_to(task.largest)
         used = assembly.eliminate_subtree(
             self._tree, store, self._rates, vectors, self._schedule.places, self._scaled, arena, tile, work
@@ -101,6 +114,12 @@ class _Elimination:
         self._remainders[root] = Front(m.flatten(), exponents, rest)
         self._team.advance(task.seconds / self._schedule.seconds)
         return used
+
+    def _arena(self) -> Scaled:
+        """One for each thread, since fresh pages cost more than the small fronts built in them."""
+        if (thread := threading.get_ident()) not in self._arenas:
+            self._arenas[thread] = empty(max(task.arena for task in self._schedule.tasks if not task.shared))
+        return self._arenas[thread]
 
     def _shared_front(self, task: Task, store: Store) -> int:
         tree, f, size = self._tree, task.start, task.largest

@@ -10,17 +10,18 @@ from mesolve._kernels import Floats, Int32s, Ints, leaf
 from mesolve.linalg.chain import Chain
 from mesolve.linalg.frontal.dissection import dissect
 from mesolve.linalg.frontal.graph import Graph
-from mesolve.linalg.frontal.slabs import NARROWEST, WIDEST
+from mesolve.linalg.frontal.slabs import WIDEST
 from mesolve.linalg.frontal.team import allowed_threads, assembled
 from mesolve.linalg.frontal.tree import Tree
 
-LEAF_SIZE = 20
+LEAF_SIZE = 28
 # One thread's costs, roughly.
 _SECONDS_PER_FLOP, _SECONDS_PER_ENTRY, _SECONDS_PER_FRONT = 2.5e-11, 2e-9, 4e-6
 # A task must outweigh the cost of handing it over, and end soon after an interrupt.
 SHORTEST_TASK, _LONGEST_TASK = 0.01, 0.1
 _TASKS_PER_TREE = 24
 _SCALED_BYTES = 16
+SCALES_PER_VALUE = 1 / 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,17 +73,19 @@ class Schedule:
     def peak_bytes(self) -> float:
         """Beyond the chain and this analysis, if every front needs exponents."""
         kept = waiting = peak = 0.0
-        held = [0.0] * (len(self.tasks) + 1)
+        # By task: what its children leave it, and the most that their subtrees could hold at once.
+        held, most = [0.0] * (len(self.tasks) + 1), [0.0] * (len(self.tasks) + 1)
         for t, task in enumerate(self.tasks):
-            kept += 8.0 * (1 + 1 / NARROWEST) * float(self.offsets[task.stop] - self.offsets[task.start])
+            kept += 8.0 * (1 + SCALES_PER_VALUE) * float(self.offsets[task.stop] - self.offsets[task.start])
             rest = _SCALED_BYTES * float(self.tree.edges[task.stop] - self.tree.edges[task.stop - 1]) ** 2
             front = _SCALED_BYTES * float(task.arena) + 8.0 * WIDEST * task.largest
             passed = front if task.shared else rest
             peak = max(peak, kept + waiting + front)
             waiting += passed - held[t]
             held[self.parents[t]] += passed
-        # Threads work on other branches meanwhile, which at worst doubles the fronts in hand.
-        ahead = max(held) if self.threads() > 1 else 0.0
+            most[self.parents[t]] += max(most[t], held[t] + front)
+        # Each further thread works on another branch meanwhile.
+        ahead = min((self.threads() - 1) * max(held) / 2, most[-1])
         vectors = _SCALED_BYTES * (self.tree.boundary.size + 4.0 * self.order.size)
         return peak + ahead + vectors
 

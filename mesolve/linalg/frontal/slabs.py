@@ -37,9 +37,9 @@ from mesolve.linalg.frontal.scaled import (
     split_all,
 )
 
-NARROWEST, WIDEST = 32, 192
+_NARROWEST, WIDEST = 32, 256
 TILE_ROWS, TILE_COLUMNS = 192, 384
-PLAIN_EXPONENT = 256  # larger rates could overflow, or magnify a negligible exit rate's rounding
+_PLAIN_EXPONENT = 256  # larger rates could overflow, or magnify a negligible exit rate's rounding
 
 
 class Front(NamedTuple):
@@ -110,7 +110,7 @@ def _plain_panels(front: Front, exits: Scaled, k: int, width: int, values: Float
     for i in range(width):
         row = m[(k + i) * size + k : (k + i + 1) * size]
         row[i] = 0.0
-        if exits[1][k + i] > PLAIN_EXPONENT or not in_range(row):
+        if exits[1][k + i] > _PLAIN_EXPONENT or not in_range(row):
             return False
         work.leaks[i] = (work.leaks[i] if rest else 0.0) + exits[0][k + i] * power(exits[1][k + i])
         block = work.block[i * width :]
@@ -239,23 +239,24 @@ def next_slab(
 ) -> tuple[int, bool]:
     """Store the panels of a slab of the `left` pivots from k on, and pass on its exit rates.
 
-    `last` is the width of the slab before. Returns the width, which is 0 if state k has no way out, and
+    Slabs are aligned runs of 2^j pivots, which the ordering has made compact. `last` is the width of the
+    slab before. Returns the width, which is 0 if state k has no way out, and
     whether the front is now scaled.
     """
-    widest = min(max(NARROWEST, (front.size - k) // (6 if scaled else 10)), WIDEST, last + last // 2 + 1)
-    width = left if left <= widest else min(widest, (left + 1) // 2)
-    if width > 8 and width < left:
-        width -= width % 8
-    if not scaled:
-        if _plain_panels(front, exits, k, width, panels[0], work):
-            pass_on(exits, k, width, (panels[0], work.zeros), work)
-            return width, False
-        scale_rows(front, k, k, front.size)
-    while width and not _scaled_panels(front, exits, k, width, panels, work):
+    width = min(WIDEST, 2 * last, k & -k if k else WIDEST)
+    while width > max(_NARROWEST, (front.size - k) // (4 if scaled else 8)):
         width //= 2
-    if width:
-        pass_on(exits, k, width, panels, work)
-    return width, True
+    if not scaled:
+        if _plain_panels(front, exits, k, min(width, left), panels[0], work):
+            pass_on(exits, k, min(width, left), (panels[0], work.zeros), work)
+            return min(width, left), False
+        scale_rows(front, k, k, front.size)
+    while width:
+        if width < 2 * left and _scaled_panels(front, exits, k, min(width, left), panels, work):
+            pass_on(exits, k, min(width, left), panels, work)
+            break
+        width //= 2
+    return min(width, left), True
 
 
 @leaf
