@@ -5,8 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Bools, Floats, Ints, leaf
-from mesolve.reference.simulation.jumps import apply_resets, chosen, draw, standing, sum_rates, watch_triggers
+from mesolve._kernels import Bools, Floats, Ints, inlined, leaf
+from mesolve.reference.simulation.jumps import (
+    apply_resets,
+    chosen,
+    condition,
+    draw,
+    plain_rate,
+    shift,
+    standing,
+    sum_rates,
+    watch_triggers,
+)
 from mesolve.reference.simulation.memo import (
     HISTOGRAM,
     OFF,
@@ -16,6 +26,7 @@ from mesolve.reference.simulation.memo import (
     USES,
     Memo,
     forget,
+    remember_rates,
     return_row,
     row_of,
 )
@@ -35,8 +46,10 @@ from mesolve.reference.simulation.tables import (
     Rules,
     Walker,
 )
-from mesolve.reference.simulation.thinning import next_event
-from mesolve.reference.simulation.variates import exponential, start_stream, uniform
+from mesolve.reference.simulation.thinning import next_thinned_event
+from mesolve.reference.simulation.variates import exponential, start_stream, ticket, uniform
+
+_REVIEW = -1
 
 
 class Timetable(NamedTuple):
@@ -56,25 +69,29 @@ class Record(NamedTuple):
     samples: Floats
 
 
-@leaf
+@inlined
+def _interruption(rules: Rules, walker: Walker, events: int) -> int:
+    return STOPPED if walker.stop[0] else OVER_BUDGET if events >= rules.max_events else GOING
+
+
+@inlined
 def _follow_links(rules: Rules, walker: Walker, memo: Memo, row: int, horizon: float) -> tuple[int, int, int]:
     """Walk the remembered states from `row`, until an event has no link. Returns status, row and its reaction."""
-    time, events, last = walker.clock[TIME], walker.tally[EVENTS], np.uint64(memo.cumulative.shape[1] - 1)
-    status, r = GOING, -1
+    time, events = walker.clock[TIME], walker.tally[EVENTS]
     while True:
-        here = np.uint64(row)
-        total = memo.cumulative[here, last]
-        wait = exponential(walker.stream) / abs(total)
+        here, status, r = np.uint64(row), GOING, -1
+        wait = exponential(walker.stream) / memo.totals[here]
         if not time + wait < horizon:
             memo.occupancy[here] += horizon - time
-            time, r = horizon, -1
+            time = horizon
             break
-        if events >= rules.max_events or walker.stop[0]:
-            status = STOPPED if walker.stop[0] else OVER_BUDGET
+        status = _interruption(rules, walker, events)
+        if status:
             break
         memo.occupancy[here] += wait
-        time += wait
-        r = chosen(memo.cumulative, row, uniform(walker.stream) * total)
+        time, drawn, r = time + wait, ticket(walker.stream), 0
+        for j in range(memo.thresholds.shape[1] - 1):
+            r += memo.thresholds[here, j] <= drawn
         following = memo.links[here, np.uint64(r)]
         if not following:
             break
@@ -82,6 +99,41 @@ def _follow_links(rules: Rules, walker: Walker, memo: Memo, row: int, horizon: f
     memo.notes[USES] += events + 1 - walker.tally[EVENTS]
     walker.clock[TIME], walker.tally[EVENTS] = time, events
     return status, row, r
+
+
+@inlined
+def _next_event(rules: Rules, walker: Walker, horizon: float) -> tuple[int, int]:
+    """Move the clock to the next event and return its reaction, or to the horizon and return -1; status first."""
+    total = walker.cumulative[-1]
+    time = walker.clock[TIME] + exponential(walker.stream) / total
+    if not time < horizon:
+        walker.clock[TIME] = horizon
+        return GOING, -1
+    status = _interruption(rules, walker, walker.tally[EVENTS])
+    if status:
+        return status, -1
+    walker.clock[TIME] = time
+    return GOING, chosen(walker.cumulative, uniform(walker.stream) * total)
+
+
+@leaf
+def _hurry(rules: Rules, walker: Walker, horizon: float) -> int:
+    """A short cut through `advance` for a plain scheme with no memo. Returns `_REVIEW` at any unusual state."""
+    while True:
+        status, r = _next_event(rules, walker, horizon)
+        if r < 0:
+            return status
+        walker.tally[EVENTS] += 1
+        if shift(rules, walker.counts, r):
+            return _REVIEW
+        if rules.stops_at_target and condition(rules, walker, rules.constants.size) != 0.0:
+            return _REVIEW
+        total = 0.0
+        for r in range(rules.constants.size):
+            total += plain_rate(rules, walker.padded, r)
+            walker.cumulative[r] = total
+        if total == math.inf:
+            return _REVIEW
 
 
 @leaf
@@ -105,16 +157,24 @@ def advance(rules: Rules, walker: Walker, memo: Memo, horizon: float) -> int:
             row = row_of(memo, counts)
             if previous:
                 memo.links[previous, r] = row
-        if (row == 0 or row == size) and sum_rates(rules, walker, walker.clock[TIME], memo.cumulative, row):
-            return BAD_RATE
+        if row == 0 or row == size:
+            if sum_rates(rules, walker, walker.clock[TIME]):
+                return BAD_RATE
+            if row:
+                remember_rates(memo, row, walker.cumulative)
 
         if rules.thinned:
-            status, r = next_event(rules, walker, memo.cumulative, horizon)
+            status, r = next_thinned_event(rules, walker, horizon)
             if r >= 0 and walker.tally[EVENTS] >= rules.max_events:
                 return OVER_BUDGET
+        elif not row and rules.plain:
+            status, r = _hurry(rules, walker, horizon), -1
+            if status == _REVIEW:
+                continue
+        elif not row:
+            status, r = _next_event(rules, walker, horizon)
         else:
             status, row, r = _follow_links(rules, walker, memo, row, horizon)
-        if row:
             for s in range(counts.size):
                 counts[s] = memo.states[row, s]
             if rules.triggers.size:
@@ -123,12 +183,11 @@ def advance(rules: Rules, walker: Walker, memo: Memo, horizon: float) -> int:
             return status
 
         walker.tally[EVENTS] += 1
-        previous, fired = row, np.uint64(r)
+        previous = row
         if rules.draws.size and rules.draw_starts[r] < rules.draw_starts[r + 1]:
             draw(rules, walker, r)
             previous = 0
-        for k in range(rules.change_starts[fired], rules.change_starts[fired + np.uint64(1)]):
-            counts[np.uint64(rules.changes[np.uint64(k), 0])] += rules.changes[np.uint64(k), 1]
+        shift(rules, counts, r)
         if rules.triggers.size:
             status = apply_resets(rules, walker, walker.clock[TIME])
             if status:

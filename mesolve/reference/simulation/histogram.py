@@ -156,7 +156,7 @@ def _stay(job: Job, rules: Rules, walker: Walker, quasi: bool, run: int, unseen:
 
 
 def _check_alive(job: Job, memo: Memo) -> None:
-    if (dead := np.flatnonzero(memo.cumulative[1 : memo.notes[SIZE], -1] == 0)).size:
+    if (dead := np.flatnonzero(memo.totals[1 : memo.notes[SIZE]] == 0)).size:
         raise SolveError(
             f"a run came to rest at {job.system.state_text(memo.states[dead[0] + 1])}, where 'until' does not hold, "
             "so extinction is not certain and there is no quasi-stationary law. Add that state to 'until'."

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Floats, leaf
+from mesolve._kernels import Floats, inlined, leaf
 from mesolve.model.program import (
     _ABS,
     _ADD,
@@ -51,7 +51,7 @@ def _hull(a: float, b: float) -> Interval:
     return min(a, b), max(a, b)
 
 
-@leaf
+@inlined
 def _product(a: float, b: float, c: float, d: float) -> Interval:
     low, high = math.inf, -math.inf
     for x in (a, b):
@@ -188,7 +188,7 @@ def _function(opcode: int, a: float, b: float) -> Interval:
     return (0.0 if opcode == _ABS and a < 0.0 < b else low), high
 
 
-@leaf
+@inlined
 def bounds(program: Program, k: int, counts: Floats, first: float, last: float, stack: Floats) -> Interval:
     """Bounds on expression k for times from `first` to `last`. `stack` holds twice `STACK_SIZE` numbers."""
     low, high, depth = 0.0, 0.0, 0

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Floats, leaf
+from mesolve._kernels import Floats, inlined, leaf
 from mesolve.model.limits import MAX_COUNT
 from mesolve.model.program import propensity, run
 from mesolve.reference.simulation.tables import (
@@ -27,31 +27,49 @@ from mesolve.reference.simulation.variates import binomial, geometric, poisson
 MAX_CASCADE = 10_000
 
 
-@leaf
-def sum_rates(rules: Rules, walker: Walker, time: float, cumulative: Floats, row: int) -> int:
-    """Fill a row of `cumulative` with the running sums of the propensities."""
-    total, x = 0.0, walker.padded
+@inlined
+def plain_rate(rules: Rules, padded: Floats, r: int) -> float:
+    """The propensity of a reaction that needs no interpreter."""
+    row = np.uint64(r)
+    i, j = np.uint64(rules.factors[row, 0]), np.uint64(rules.factors[row, 1])
+    return float(rules.constants[row] * padded[i] * (padded[j] - rules.factors[row, 2]))
+
+
+@inlined
+def sum_rates(rules: Rules, walker: Walker, time: float) -> int:
+    """Fill `walker.cumulative` with the running sums of the propensities."""
+    total = 0.0
     for r in range(rules.constants.size):
         if rules.constants[r] >= 0.0:
-            i, j = np.uint64(rules.factors[r, 0]), np.uint64(rules.factors[r, 1])
-            rate = rules.constants[r] * x[i] * (x[j] - rules.factors[r, 2])
+            rate = plain_rate(rules, walker.padded, r)
         else:
             rate = propensity(rules.network, r, walker.counts, time, walker.stack)
         total += rate
         if not (rate >= 0.0 and total < math.inf):
             walker.tally[CULPRIT] = r
             return BAD_RATE
-        cumulative[np.uint64(row), r] = total
+        walker.cumulative[r] = total
     return GOING
 
 
-@leaf
-def chosen(cumulative: Floats, row: int, target: float) -> int:
-    """The reaction whose share of the row holds `target`. Counting, unlike searching, has no branch to mispredict."""
+@inlined
+def chosen(cumulative: Floats, target: float) -> int:
+    """The reaction whose share of the total holds `target`. Counting, unlike searching, has no branch to mispredict."""
     r = 0
-    for j in range(cumulative.shape[1] - 1):
-        r += cumulative[np.uint64(row), j] <= target
+    for j in range(cumulative.size - 1):
+        r += cumulative[j] <= target
     return r
+
+
+@inlined
+def shift(rules: Rules, counts: Floats, r: int) -> bool:
+    """Apply the fixed part of reaction r. Returns whether that took a count past the ceiling."""
+    escaped = False
+    for k in range(rules.change_starts[np.uint64(r)], rules.change_starts[np.uint64(r + 1)]):
+        s = np.uint64(rules.changes[np.uint64(k), 0])
+        counts[s] = count = counts[s] + rules.changes[np.uint64(k), 1]
+        escaped |= count > rules.ceiling
+    return escaped
 
 
 @leaf
@@ -67,8 +85,8 @@ def draw(rules: Rules, walker: Walker, r: int) -> None:
             walker.counts[s] += poisson(walker.stream, parameter)
 
 
-@leaf
-def _condition(rules: Rules, walker: Walker, k: int) -> float:
+@inlined
+def condition(rules: Rules, walker: Walker, k: int) -> float:
     value = run(rules.network.program, k, walker.counts, walker.clock[CONDITION_TIME], walker.stack)
     if math.isnan(value):
         walker.tally[CULPRIT] = k
@@ -79,7 +97,7 @@ def _condition(rules: Rules, walker: Walker, k: int) -> float:
 def watch_triggers(rules: Rules, walker: Walker) -> int:
     """Note which triggers hold, and mark as due those that did not before."""
     for k in range(rules.triggers.size):
-        value = _condition(rules, walker, rules.triggers[k])
+        value = condition(rules, walker, rules.triggers[k])
         if math.isnan(value):
             return BAD_CONDITION
         walker.due[k] = value > 0.0 and not walker.held[k]
@@ -120,11 +138,11 @@ def apply_resets(rules: Rules, walker: Walker, time: float) -> int:
     return ENDLESS_RESETS
 
 
-@leaf
+@inlined
 def standing(rules: Rules, walker: Walker) -> int:
     """Whether the run ends at its current state."""
     if rules.stops_at_target:
-        value = _condition(rules, walker, rules.constants.size)
+        value = condition(rules, walker, rules.constants.size)
         if value != 0.0:
             return BAD_CONDITION if math.isnan(value) else HIT
     for s in range(walker.counts.size):

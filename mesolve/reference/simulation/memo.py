@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Floats, Int32s, Ints, leaf
+from mesolve._kernels import Floats, Int32s, Ints, inlined, leaf
 from mesolve.reference.simulation.tables import Rules
-from mesolve.reference.simulation.variates import scramble
+from mesolve.reference.simulation.variates import TICKETS, fraction, scramble
 
 # The cells of `notes`: rows in use; what the table is for; events since it was emptied; rows that `returns` covers.
 SIZE, PURPOSE, USES, RETURN_ROWS = range(4)
@@ -20,17 +20,21 @@ _MOST_STATES = {OFF: 1, CACHE: 2**18, HISTOGRAM: 2**23}
 _MOST_BYTES = {OFF: 0, CACHE: 2**25, HISTOGRAM: 2**29}
 # A cache that fills with fewer events a state than this costs more than it saves.
 _WORTHWHILE_USES = 12
+# Rounding moves a threshold by fewer tickets than this.
+_ROUNDING = 3
 
 
 class Memo(NamedTuple):
-    """A row a state. Row 0 is for a state that is not remembered, and so 0 also means "no link" and "empty slot".
+    """A row a state. Row 0 is unused, so that 0 can mean "no link" and "empty slot".
 
-    `cumulative` holds running sums of the propensities, `occupancy` the time spent in each state, and `returns`
+    `totals` holds the total rate, `thresholds[row, r]` the least random ticket that chooses a reaction after r,
+    `occupancy` the time spent in each state, and `returns`
     running sums of the weights with which an absorbed run is put back.
     """
 
     states: Floats
-    cumulative: Floats
+    totals: Floats
+    thresholds: Ints
     links: Int32s
     occupancy: Floats
     returns: Floats
@@ -41,22 +45,23 @@ class Memo(NamedTuple):
 def new_memo(rules: Rules, purpose: int) -> Memo:
     species, reactions = rules.start.size, rules.constants.size
     rows = min(_MOST_STATES[purpose], _MOST_BYTES[purpose] // (8 * species + 12 * reactions + 32))
-    # Spare rows keep row 0 off other threads' cache lines. Pages that are never touched cost nothing.
     rows, spare = max(rows, 1), 32
+    # Spare cells keep the notes off other threads' cache lines. Pages that are never touched cost nothing.
     notes = np.zeros(spare, np.int64)[spare // 2 :]
     notes[SIZE], notes[PURPOSE] = 1, purpose
     return Memo(
         np.empty((rows, species)),
-        np.empty((rows + 2 * spare, reactions))[spare:-spare],
+        np.empty(rows),
+        np.empty((rows, reactions), np.int64),
         np.zeros((rows, reactions), np.int32),
-        np.zeros(rows + 2 * spare)[spare:-spare],
+        np.zeros(rows),
         np.empty(rows),
         np.zeros(2 << (rows - 1).bit_length(), np.int32),
         notes,
     )
 
 
-@leaf
+@inlined
 def row_of(memo: Memo, counts: Floats) -> int:
     """The state's row. A new state takes the next one, which must be free."""
     word, mask = np.uint64(0), memo.slots.size - 1
@@ -74,9 +79,19 @@ def row_of(memo: Memo, counts: Floats) -> int:
     memo.notes[SIZE], memo.slots[slot] = row + 1, row
     for s in range(counts.size):
         memo.states[row, s] = counts[s]
-    for r in range(memo.links.shape[1]):
-        memo.links[row, r] = 0
     return row
+
+
+@inlined
+def remember_rates(memo: Memo, row: int, cumulative: Floats) -> None:
+    """Whole numbers compare faster, and these thresholds give exactly the choices that `jumps.chosen` makes."""
+    memo.totals[row] = total = cumulative[-1]
+    for r in range(cumulative.size):
+        guess = int(cumulative[r] / total * TICKETS) if total > 0.0 else 0
+        least = max(guess - _ROUNDING, 0)
+        while least < min(guess + _ROUNDING, TICKETS) and cumulative[r] > fraction(least) * total:
+            least += 1
+        memo.thresholds[row, r], memo.links[row, r] = least, 0
 
 
 @leaf

@@ -31,7 +31,8 @@ class Rules(NamedTuple):
     Reaction r has the propensity `constant * x[i] * (x[j] - m)`, with (i, j, m) = `factors[r]` and x the counts
     followed by a 1, if `constants[r]` is not NaN; otherwise the interpreter gives it. Its changes are the rows
     `change_starts[r]:change_starts[r+1]` of `changes`, each a species and a step. Draws (species, law) and the
-    resets' assignments (species, expression) are listed in the same way.
+    resets' assignments (species, expression) are listed in the same way. A `plain` scheme needs the interpreter for
+    no rate, and has no draw or reset.
     """
 
     network: Network
@@ -49,16 +50,21 @@ class Rules(NamedTuple):
     start: Floats
     key: Stream
     thinned: bool
+    plain: bool
     stops_at_target: bool
     ceiling: float
     max_events: int
 
 
 class Walker(NamedTuple):
-    """One thread's current run. `counts` is `padded` without its final 1; `held` says which triggers are true."""
+    """One thread's current run. `counts` is `padded` without its final 1.
+
+    `cumulative` holds running sums of the propensities, `held` the triggers that are true, `due` those about to fire.
+    """
 
     counts: Floats
     padded: Floats
+    cumulative: Floats
     clock: Floats
     tally: Ints
     stream: Stream
@@ -88,6 +94,7 @@ def rules_of(system: System, key: Stream, *, stops_at_target: bool, ceiling: int
         system.start.astype(np.float64),
         key,
         bool(timed.any()),
+        not (draws or structure.resets or any(math.isnan(constant) for constant, _ in shortcuts)),
         stops_at_target,
         float(ceiling),
         max_events,
@@ -101,13 +108,14 @@ def new_walker(rules: Rules, stop: Bools) -> Walker:
     return Walker(
         padded[:species],
         padded,
+        _private(rules.constants.size, np.float64),
         _private(3, np.float64),
         _private(3, np.int64),
         _private(4, np.uint64),
         _private(resets, np.bool_),
         _private(resets, np.bool_),
         _private(2 * STACK_SIZE, np.float64),
-        _private(max(len(rules.assignments), rules.constants.size), np.float64),
+        _private(len(rules.assignments), np.float64),
         stop,
     )
 

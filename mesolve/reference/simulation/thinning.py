@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Floats, leaf
+from mesolve._kernels import Floats, inlined
 from mesolve.model.program import propensity
 from mesolve.reference.simulation.intervals import bounds
 from mesolve.reference.simulation.jumps import chosen, sum_rates
@@ -24,7 +24,7 @@ _SUSPICION = 1e3
 _FEWEST_IDLE_STEPS = 10_000_000
 
 
-@leaf
+@inlined
 def _ways(rules: Rules, counts: Floats, r: int) -> float:
     """What multiplies reaction r's rate expression in its propensity."""
     ways = 1.0
@@ -37,7 +37,7 @@ def _ways(rules: Rules, counts: Floats, r: int) -> float:
     return ways
 
 
-@leaf
+@inlined
 def _envelope(rules: Rules, walker: Walker, first: float, last: float) -> tuple[float, float]:
     """A bound on the total rate between the two times, and a measure of its slack, also as a rate."""
     bound, slack = 0.0, 0.0
@@ -53,13 +53,13 @@ def _envelope(rules: Rules, walker: Walker, first: float, last: float) -> tuple[
     return bound * _MARGIN, slack
 
 
-@leaf
-def next_event(rules: Rules, walker: Walker, cumulative: Floats, horizon: float) -> tuple[int, int]:
+@inlined
+def next_thinned_event(rules: Rules, walker: Walker, horizon: float) -> tuple[int, int]:
     """Move the clock to the next event and return its reaction, or to the horizon and return -1; status first.
 
-    Row 0 of `cumulative` must hold the rates at the current time, and is kept so.
+    The walker must hold the rates at the current time, and is kept so.
     """
-    clock, total = walker.clock, cumulative.shape[1] - 1
+    clock, cumulative = walker.clock, walker.cumulative
     end = horizon if horizon < math.inf else _FOREVER
     for _ in range(max(rules.max_events, _FEWEST_IDLE_STEPS)):
         now = clock[TIME]
@@ -77,19 +77,19 @@ def next_event(rules: Rules, walker: Walker, cumulative: Floats, horizon: float)
                 clock[WINDOW] = (last - now) / 4.0
                 continue
             # No number lies inside this window, so the rate at its start is the rate throughout.
-            bound = cumulative[0, total]
+            bound = cumulative[-1]
         elif bound == 0.0 and horizon == math.inf and _envelope(rules, walker, now, end)[1] == 0.0:
             clock[TIME] = end
             continue
         candidate = now + exponential(walker.stream) / bound
         clock[TIME] = min(candidate, last) if waste <= 1.0 or candidate >= last else now
-        status = sum_rates(rules, walker, clock[TIME], cumulative, 0)
+        status = sum_rates(rules, walker, clock[TIME])
         if status:
             return status, -1
         if candidate < last:
             target = uniform(walker.stream) * bound
-            if target < cumulative[0, total]:
-                return GOING, chosen(cumulative, 0, target)
+            if target < cumulative[-1]:
+                return GOING, chosen(cumulative, target)
         elif waste < 0.25 and last < end:
             clock[WINDOW] = 2.0 * (last - now)
     return OVER_BUDGET, -1

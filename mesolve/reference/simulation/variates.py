@@ -9,15 +9,31 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mesolve._kernels import leaf
+from mesolve._kernels import Floats, inlined, leaf
 
 Stream = NDArray[np.uint64]
+
+TICKETS = 2**52
 
 # Poisson and binomial variates are counted one by one below this size, and split exactly above it.
 _SMALL = 16
 
+# Marsaglia and Tsang's ziggurat: 256 layers of equal area cover exp(-x), and the lowest includes the tail.
+_LAYERS, _TAIL_START = 256, 7.69711747013104972
 
-@leaf
+
+def _layer_widths() -> Floats:
+    area, widths = (_TAIL_START + 1.0) * math.exp(-_TAIL_START), [_TAIL_START + 1.0, _TAIL_START]
+    while len(widths) < _LAYERS:
+        widths.append(-math.log(math.exp(-widths[-1]) + area / widths[-1]))
+    return np.array([*widths, 0.0])
+
+
+_WIDTHS = _layer_widths()
+_HEIGHTS = np.exp(-_WIDTHS)
+
+
+@inlined
 def scramble(word: np.uint64) -> np.uint64:
     """One step of SplitMix64: a bijection that spreads every bit."""
     word += np.uint64(0x9E3779B97F4A7C15)
@@ -34,9 +50,8 @@ def start_stream(stream: Stream, key: Stream, run: int) -> None:
         stream[i] = word
 
 
-@leaf
-def uniform(stream: Stream) -> float:
-    """Strictly between 0 and 1."""
+@inlined
+def _next_bits(stream: Stream) -> np.uint64:
     a, b, c, d = stream[0], stream[1], stream[2], stream[3]
     bits = a + d
     bits = ((bits << np.uint64(23)) | (bits >> np.uint64(41))) + a
@@ -44,12 +59,40 @@ def uniform(stream: Stream) -> float:
     d ^= b
     stream[0], stream[1], stream[2] = a ^ d, b ^ c, c ^ (b << np.uint64(17))
     stream[3] = (d << np.uint64(45)) | (d >> np.uint64(19))
-    return (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
+    return np.uint64(bits)
 
 
-@leaf
+@inlined
+def ticket(stream: Stream) -> int:
+    """A whole number from 0 to `TICKETS` - 1."""
+    return int(np.int64(_next_bits(stream) >> np.uint64(12)))
+
+
+@inlined
+def fraction(number: int) -> float:
+    """A ticket as a number strictly between 0 and 1."""
+    return (number + 0.5) * (1.0 / TICKETS)
+
+
+@inlined
+def uniform(stream: Stream) -> float:
+    return fraction(ticket(stream))
+
+
+@inlined
 def exponential(stream: Stream) -> float:
-    return -math.log(uniform(stream))
+    """With mean 1, and never 0."""
+    passed = 0.0
+    while True:
+        bits = _next_bits(stream)
+        layer = bits & np.uint64(_LAYERS - 1)
+        above, x = layer + np.uint64(1), fraction(int(np.int64(bits >> np.uint64(12)))) * _WIDTHS[layer]
+        if x < _WIDTHS[above]:
+            return float(passed + x)
+        if layer == 0:
+            passed += _TAIL_START
+        elif _HEIGHTS[layer] + uniform(stream) * (_HEIGHTS[above] - _HEIGHTS[layer]) < math.exp(-x):
+            return float(passed + x)
 
 
 @leaf
