@@ -96,7 +96,9 @@ def eliminate_subtree(
     `vectors` are the exit rates, their carry, and room for one front's share.
     """
     exits, carry, local = vectors
-    used, zero, base = np.int64(0), np.int64(0), places[store.stop - 1]
+    # A literal would have Numba compile each callee a second time.
+    used = zero = store.start * 0
+    base = places[store.stop - 1]
     for f in range(store.start, store.stop):
         front = _front_at(tree, f, arena, places[f] - base)
         scaled = needs_exponents(tree, f, rates)
@@ -114,7 +116,7 @@ def eliminate_subtree(
         leaving = collect(tree, f, exits, carry, local)
         first, pivots = tree.firsts[f], tree.firsts[f + 1] - tree.firsts[f]
         values = store.values[store.offsets[f] - store.offsets[store.start] :]
-        k, width = zero, np.int64(WIDEST)
+        k, width = zero, zero + WIDEST
         while k < pivots:
             panels = (values[k * (2 * front.size - k) :], store.scales[used:])
             width, scaled = next_slab(front, scaled, leaving, k, pivots - k, width, panels, work)
@@ -125,4 +127,4 @@ def eliminate_subtree(
             k += width
         hand_up(tree, f, leaving, carry)
         scaled_fronts[f] = scaled
-    return int(used)
+    return used

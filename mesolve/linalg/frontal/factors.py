@@ -15,12 +15,12 @@ from mesolve.linalg.elimination import ALTERNATIVES
 from mesolve.linalg.frontal import assembly
 from mesolve.linalg.frontal.scaled import Scaled, empty
 from mesolve.linalg.frontal.schedule import SCALES_PER_VALUE, Schedule, Task
-from mesolve.linalg.frontal.slabs import TILE_COLUMNS, TILE_ROWS, WIDEST, Front, Work, next_slab, update_rows
+from mesolve.linalg.frontal.slabs import TILE, WIDEST, Front, Work, next_slab, update_rows
 from mesolve.linalg.frontal.sweeps import Store, collect, from_wide, hand_up, sweep_down, sweep_up, to_wide
 from mesolve.linalg.frontal.team import Team, assembled
 from mesolve.linalg.wide import Wide
 
-_ROWS_PER_JOB = 2 * TILE_ROWS
+_ROWS_PER_JOB = 512
 _PARALLEL_SOLVE = 2_000_000  # entries of the factors
 
 
@@ -101,7 +101,7 @@ class _Elimination:
 
     def _subtree(self, task: Task, store: Store) -> int:
         arena, vectors = self._arena(), (self._exits, self._carry, empty(task.largest))
-        tile, work = np.empty(TILE_ROWS * TILE_COLUMNS), Work.up_to(task.largest)
+        tile, work = np.empty(TILE), Work.up_to(task.largest)
         used = assembly.eliminate_subtree(
             self._tree, store, self._rates, vectors, self._schedule.places, self._scaled, arena, tile, work
         )
@@ -109,7 +109,8 @@ class _Elimination:
             raise _no_way_out()
         root = task.stop - 1
         size, rest = self._schedule.sizes[root], int(self._tree.edges[root + 1] - self._tree.edges[root])
-        m, e = (part[: size * size].reshape(size, size)[size - rest :, size - rest :] for part in arena)
+        corner = (slice(size - rest, size),) * 2
+        m, e = arena[0][: size**2].reshape(size, size)[corner], arena[1][: size**2].reshape(size, size)[corner]
         exponents = e.flatten() if self._scaled[root] else np.empty(rest * rest, np.int64)
         self._remainders[root] = Front(m.flatten(), exponents, rest)
         self._team.advance(task.seconds / self._schedule.seconds)
@@ -160,4 +161,4 @@ class _Elimination:
 
 
 def _update(front: Front, scaled: bool, k: int, width: int, panels: Scaled, start: int, stop: int) -> None:
-    update_rows(front, scaled, k, width, panels, start, stop, np.empty(TILE_ROWS * TILE_COLUMNS if scaled else 0))
+    update_rows(front, scaled, k, width, panels, start, stop, np.empty(TILE if scaled else 0))

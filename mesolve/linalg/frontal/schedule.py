@@ -85,7 +85,7 @@ class Schedule:
             held[self.parents[t]] += passed
             most[self.parents[t]] += max(most[t], held[t] + front)
         # Each further thread works on another branch meanwhile.
-        ahead = min((self.threads() - 1) * max(held) / 2, most[-1])
+        ahead = min((self.threads() - 1) * max(held), most[-1])
         vectors = _SCALED_BYTES * (self.tree.boundary.size + 4.0 * self.order.size)
         return peak + ahead + vectors
 

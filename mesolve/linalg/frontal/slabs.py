@@ -38,7 +38,7 @@ from mesolve.linalg.frontal.scaled import (
 )
 
 _NARROWEST, WIDEST = 32, 256
-TILE_ROWS, TILE_COLUMNS = 192, 384
+TILE = 2**16  # entries of a product that stay in cache until they are added to the front
 _PLAIN_EXPONENT = 256  # larger rates could overflow, or magnify a negligible exit rate's rounding
 
 
@@ -272,10 +272,12 @@ def update_rows(
         target = (front.m[start * size + end :], size)
         gemm((stop - start, rest, width), (inward, width), False, (outward, width), True, 1.0, target)
         return
-    for top in range(start, stop, TILE_ROWS):
-        rows, first = min(TILE_ROWS, stop - top), top - k + rest
-        for j in range(0, rest, TILE_COLUMNS):
-            columns = min(TILE_COLUMNS, rest - j)
+    # A wide slab needs tall tiles to keep BLAS busy; a narrow one needs long rows to keep memory streaming.
+    height = max(width // 2, 16)
+    for top in range(start, stop, height):
+        rows, first = min(height, stop - top), top - k + rest
+        for j in range(0, rest, TILE // height):
+            columns = min(TILE // height, rest - j)
             inward, outward = values[first * width :], values[(width + j) * width :]
             gemm((rows, columns, width), (inward, width), False, (outward, width), True, 0.0, (tile, columns))
             for i in range(rows):

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from queue import Empty, SimpleQueue
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
@@ -20,7 +21,9 @@ class _Blas:
     """Keeps BLAS on one thread while any team is at work. Its limit is global, hence the count of users."""
 
     def __init__(self) -> None:
-        self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+        libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+        # Where SciPy has its own BLAS, another's limit (PETSc sets one) says nothing about ours.
+        self._libraries = [found for found in libraries if "scipy" in Path(found.filepath).parent.name] or libraries
         self._lock = threading.Lock()
         self._users = 0
         self._limits: list[int] = []
