@@ -94,6 +94,12 @@ class Chain:
         )
         return Chain(starts, targets, Wide(m, e), Wide(exit_m, exit_e), self.points.compress(keep, axis=0))
 
+    def stopped_at(self, states: Ints | int) -> Chain:
+        """The chain that exits on arrival at any of these states. It can still start from them."""
+        stops = np.zeros(self.size, np.bool_)
+        stops[states] = True
+        return self.restricted(np.ones_like(stops), exiting=stops)
+
     def reversed(self, weights: Wide, exits: Wide) -> Chain:
         """The time reversal with respect to positive `weights`, with new exit rates."""
         sources, targets = self.sources(), self.targets.astype(np.int64)

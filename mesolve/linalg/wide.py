@@ -103,18 +103,18 @@ _PLUS, _TIMES, _OVER = range(3)
 
 @kernel
 def _combine(operation: int, m1: Floats, e1: Int32s, m2: Floats, e2: Int32s) -> tuple[Floats, Int32s]:
-    m, e = np.empty(m1.size), np.empty(m1.size, np.int32)
-    stride = 0 if m2.size == 1 else 1
-    for i in range(m1.size):
-        j = i * stride
+    size = m2.size if m1.size == 1 else m1.size
+    m, e = np.empty(size), np.empty(size, np.int32)
+    for k in range(size):
+        i, j = k * (m1.size > 1), k * (m2.size > 1)
         if operation == _PLUS:
-            m[i], e[i] = plus(m1[i], e1[i], m2[j], e2[j])
+            m[k], e[k] = plus(m1[i], e1[i], m2[j], e2[j])
         elif operation == _TIMES:
-            m[i], e[i] = times(m1[i], e1[i], m2[j], e2[j])
+            m[k], e[k] = times(m1[i], e1[i], m2[j], e2[j])
         elif m1[i] == 0.0:
-            m[i], e[i] = 0.0, 0
+            m[k], e[k] = 0.0, 0
         else:
-            m[i], e[i] = over(m1[i], e1[i], m2[j], e2[j])
+            m[k], e[k] = over(m1[i], e1[i], m2[j], e2[j])
     return m, e
 
 
@@ -147,11 +147,21 @@ def _log10(m: Floats, e: Int32s) -> Floats:
     return logs
 
 
+@kernel
+def _largest_log(m: Floats, e: Int32s) -> float:
+    top, largest = 0, 1.0
+    for i in range(m.size):
+        if m[i] > 0.0 and abs(e[i]) >= top:
+            size = m[i] if e[i] > 0 else 1.0 / m[i] if e[i] < 0 else max(m[i], 1.0 / m[i])
+            top, largest = abs(e[i]), size if abs(e[i]) > top else max(size, largest)
+    return top * math.log(_UP) + math.log(largest)
+
+
 _NO_LABELS = np.empty(0, np.int64)
 
 
 class Wide:
-    """A vector of wide numbers. The right operand of `+ * /` may have length one; 0 / 0 is 0."""
+    """A vector of wide numbers. Either operand of `+ * /` may have length one; 0 / 0 is 0."""
 
     __slots__ = ("exponent", "mantissa")
 
@@ -197,7 +207,7 @@ class Wide:
         self.exponent[where] = values.exponent
 
     def _combined(self, operation: int, other: Wide) -> Wide:
-        if other.mantissa.size not in (1, self.mantissa.size):
+        if self.mantissa.size != 1 and other.mantissa.size not in (1, self.mantissa.size):
             raise ValueError(f"lengths {len(self)} and {len(other)} do not match")
         return Wide(*_combine(operation, self.mantissa, self.exponent, other.mantissa, other.exponent))
 
@@ -234,3 +244,7 @@ class Wide:
 
     def log10(self) -> Floats:
         return _log10(self.mantissa, self.exponent)
+
+    def largest_log(self) -> float:
+        """The largest natural logarithm, in magnitude, among the entries that are not zero."""
+        return _largest_log(self.mantissa, self.exponent)

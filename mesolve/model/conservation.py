@@ -1,5 +1,6 @@
 """Conservation laws: which species are free, and how the others follow from them."""
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
@@ -21,6 +22,16 @@ class Conservation:
     def complete(self, free_counts: NDArray[Any], start: Ints) -> Floats:
         """Whole states, from rows of free counts."""
         return np.asarray(start + (free_counts - start[self.free]) @ self.slopes)
+
+    def ceiling(self, start: Ints, species: int) -> float:
+        """A count that the free `species` cannot pass, because some other species would turn negative; or inf."""
+        row = self.free.tolist().index(species)
+        limits = [math.inf]
+        for s in np.flatnonzero(self.slopes[row] < 0):
+            if (self.slopes[:, s] <= 0).all():
+                total = start[s] - self.slopes[:, s] @ start[self.free]
+                limits.append(math.floor(total / -self.slopes[row, s] + 1e-9))
+        return min(limits)
 
 
 def find_conservation(changes: Ints, loose: tuple[int, ...], preferred: tuple[int, ...]) -> Conservation:

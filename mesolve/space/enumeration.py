@@ -62,12 +62,25 @@ class Space:
         return not self.leaks.mantissa.any()
 
     @cached_property
+    def exposed(self) -> Bools:
+        """The states at the cut: those that leak, and not just by a rare burst."""
+        leaking = self.leaks.mantissa > 0
+        if self.system.draws:
+            leaking &= (self.leaks / (self.chain.total_rates() + self.leaks)).to_float() > 1e-3
+        return leaking
+
+    @cached_property
     def classes(self) -> Classes:
         return Classes(self.chain)
 
     @cached_property
     def start(self) -> int:
         return int(self.rows_of(self.system.start[np.newaxis])[0])
+
+    def never_ending(self) -> Bools:
+        """The states from which the target cannot be reached."""
+        classes = self.classes
+        return ~classes.leading_to(classes.containing(self.ended | (self.chain.exits.mantissa > 0)))[classes.labels]
 
     def rows_of(self, states: Ints) -> Ints:
         """Each state's number; -1 where it is not in the space."""

@@ -1,0 +1,96 @@
+"""The verbs that solve for the long run: solve, stationary, qsd and passage."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import mesolve
+from mesolve._numbers import power_of_ten
+from mesolve.cli.options import (
+    given,
+    layout_option,
+    load_scheme,
+    relaxation_option,
+    scheme_arguments,
+    solver_options,
+    stacked,
+    until_option,
+)
+from mesolve.cli.output import Output, output_options, scalars_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FATES = {
+    "persistence": "persistence: the process never ends",
+    "extinction": "extinction is certain",
+    "runaway": "runaway: the population can grow without limit",
+    "mixed": "mixed: the process may end, or may go on for ever",
+}
+_LABELS = {
+    "mte": "MTE",
+    "hit_probability": "Hit probability",
+    "mean_time": "Mean time, given a hit",
+    "relaxation_time": "Relaxation time",
+}
+_MOST_DIGITS = 10
+
+
+def _verb(name: str, function: str, text: str, *options: Any) -> click.Command:
+    @click.command(name, help=text)
+    @stacked(scheme_arguments, *options, solver_options, layout_option)
+    @output_options
+    def command(source: str, values: tuple[str, ...], output: Output, **chosen: Any) -> None:
+        result = getattr(mesolve, function)(load_scheme(source, values), **given(chosen))
+        scalars = scalars_of(result) | _at_start(result)
+        about = {name: result.attrs[name] for name in ("fate", "solver", "engine", "method") if name in result.attrs}
+        output.deliver(result, _summary(result, scalars), scalars | about)
+
+    return command
+
+
+def _at_start(result: "xr.Dataset") -> dict[str, float]:
+    """The values that belong to start states, at the scheme's own start."""
+    from mesolve.results.provenance import start_of
+
+    if "hit_probability" not in result:
+        return {}
+    start = start_of(result.attrs)
+    if "state" in result.dims:
+        rows = math.prod(result[name].values == count for name, count in start.items())
+        chosen = result.isel(state=int(rows.argmax()))  # type: ignore[attr-defined]
+    else:
+        chosen = result.sel({name: start[str(name)] for name in result.dims})
+    return {str(name): float(variable) for name, variable in chosen.data_vars.items()}
+
+
+def _summary(result: "xr.Dataset", scalars: dict[str, Any]) -> str:
+    attrs, error = result.attrs, scalars["error_estimate"]
+    digits = max(min(_MOST_DIGITS, math.floor(-math.log10(error))), 1)
+    lines = [f"Fate: {_FATES[attrs['fate']]}"] if "fate" in attrs else []
+    if "hit_probability" in scalars:
+        lines.append(f"From {attrs['start']} until {attrs['until']}")
+    for name, label in _LABELS.items():
+        if not math.isnan(log10 := scalars.get(f"log10_{name}", math.nan)):
+            short, full = power_of_ten(log10, min(digits, 4)), power_of_ten(log10, digits)
+            lines.append(f"{label} {short}" + (f"  ({full})" if full != short else ""))
+    for name, mean in scalars.get("mean_count", {}).items():
+        shown = min(digits, 6)
+        lines.append(f"{name}: mean {mean:.{shown}g}, variance {scalars['variance'][name]:.{shown}g}")
+    lines.append(f"Relative error about {error:.0e}; {attrs['states']:,} states, {attrs['method']} method")
+    return "\n".join(lines)
+
+
+VERBS = [
+    _verb("solve", "solve", "Find the scheme's fate and solve for what describes it.", until_option, relaxation_option),
+    _verb("stationary", "stationary", "Find the stationary distribution.", relaxation_option),
+    _verb(
+        "qsd",
+        "quasi_stationary",
+        "Find the quasi-stationary distribution and the MTE.",
+        until_option,
+        relaxation_option,
+    ),
+    _verb("passage", "first_passage", "Find the extinction probability and time from each state.", until_option),
+]

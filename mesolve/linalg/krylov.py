@@ -1,0 +1,106 @@
+"""The largest eigenvalues of an operator, from SLEPc's Krylov-Schur or from SciPy's ARPACK."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mesolve._errors import SolveError
+from mesolve._kernels import Floats
+from mesolve.linalg import petsc
+
+Operator = Callable[[Floats], Floats]
+
+_TOLERANCE = 1e-14
+
+
+class Eigenpairs(NamedTuple):
+    """The values that converged, largest in modulus first, and the real part of the first one's vector."""
+
+    values: NDArray[np.complex128]
+    vector: Floats
+
+
+class Engine:
+    """`choice` is "auto", "petsc" or "scipy". `name` and `eigensolver` record what has really run."""
+
+    def __init__(self, choice: str) -> None:
+        if choice == "petsc" and not petsc.is_installed():
+            raise SolveError(f'engine="petsc" needs PETSc and SLEPc, which are not installed. {petsc.HOW_TO_INSTALL}')
+        self._choice = choice
+        self.name = "scipy"
+        self.eigensolver = "inverse iteration"
+
+    @property
+    def insists(self) -> bool:
+        """Whether SLEPc is to run even where inverse iteration has already converged."""
+        return self._choice == "petsc" or (self._uses_slepc() and petsc.has_eigensolver_options())
+
+    def _uses_slepc(self) -> bool:
+        return self._choice != "scipy" and petsc.is_installed()
+
+    def eigenpairs(self, operator: Operator, start: Floats, count: int, basis: int, restarts: int) -> Eigenpairs:
+        count, basis = min(count, start.size), min(basis, start.size)
+        if self._uses_slepc():
+            pairs, kind = _slepc(operator, start, count, basis, restarts)
+            self.name, self.eigensolver = "petsc", f"SLEPc {kind}"
+            return pairs
+        # ARPACK needs two more basis vectors than eigenvalues.
+        if basis < count + 2:
+            self.eigensolver = "LAPACK"
+            return _sorted(*np.linalg.eig(np.array([operator(unit) for unit in np.eye(start.size)]).T))
+        self.eigensolver = "ARPACK"
+        return _arpack(operator, start, count, basis, restarts)
+
+
+def _sorted(values: NDArray[Any], vectors: NDArray[Any]) -> Eigenpairs:
+    order = np.argsort(-np.abs(values), kind="stable")
+    return Eigenpairs(values[order].astype(np.complex128), vectors[:, order[0]].real if order.size else np.empty(0))
+
+
+def _arpack(operator: Operator, start: Floats, count: int, basis: int, restarts: int) -> Eigenpairs:
+    from scipy.sparse import linalg
+
+    shell = linalg.LinearOperator((start.size, start.size), lambda v: operator(np.ravel(v)), dtype=np.float64)
+    try:
+        return _sorted(*linalg.eigs(shell, k=count, v0=start, ncv=basis, maxiter=restarts, tol=_TOLERANCE))
+    except linalg.ArpackNoConvergence as partial:
+        return _sorted(partial.eigenvalues, partial.eigenvectors)
+    except linalg.ArpackError:
+        return _sorted(np.empty(0), np.empty((start.size, 0)))
+
+
+class _Shell:
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+
+    def mult(self, matrix: Any, vector: Any, product: Any) -> None:
+        product.array[:] = self._operator(vector.array_r)
+
+
+def _slepc(operator: Operator, start: Floats, count: int, basis: int, restarts: int) -> tuple[Eigenpairs, str]:
+    PETSc, SLEPc = petsc.libraries()
+    with ExitStack() as owned:
+        matrix = PETSc.Mat().createPython((start.size, start.size), _Shell(operator), comm=PETSc.COMM_SELF)
+        solver, vector = SLEPc.EPS().create(comm=PETSc.COMM_SELF), matrix.createVecRight()
+        for thing in (matrix, solver, vector):
+            owned.callback(thing.destroy)
+        vector.array[:] = start
+        solver.setOperators(matrix)
+        solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        solver.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+        solver.setDimensions(nev=count, ncv=basis)
+        solver.setTolerances(_TOLERANCE, restarts)
+        solver.setInitialSpace(vector)
+        try:
+            solver.setFromOptions()
+            solver.solve()
+        except PETSc.Error as error:
+            raise SolveError(f'SLEPc failed. Check its options, or use engine="scipy".\n{error}') from error
+        values = np.array([solver.getEigenvalue(k) for k in range(solver.getConverged())], np.complex128)
+        if values.size:
+            solver.getEigenvector(0, vector)
+        return Eigenpairs(values, vector.array_r.copy()), solver.getType()

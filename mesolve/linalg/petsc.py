@@ -1,0 +1,51 @@
+"""Start PETSc and SLEPc on first use, or say how to install them."""
+
+import importlib.util
+import os
+import sys
+from functools import cache
+from typing import Any
+
+from mesolve._errors import SolveError
+from mesolve._ranks import launched_ranks
+
+HOW_TO_INSTALL = (
+    "Install them with 'conda install -c conda-forge petsc4py slepc4py mpi4py', or build them by running "
+    "scripts/setup in a checkout of mesolve; docs/petsc.md has the details."
+)
+
+
+@cache
+def is_installed() -> bool:
+    try:
+        return all(importlib.util.find_spec(name) for name in ("petsc4py", "slepc4py"))
+    except (ImportError, ValueError):
+        return False
+
+
+def has_eigensolver_options() -> bool:
+    """Whether the user has put an -eps_ option in PETSc's database; found without starting PETSc."""
+    if "-eps_" in os.environ.get("PETSC_OPTIONS", ""):
+        return True
+    module = sys.modules.get("petsc4py.PETSc")
+    return bool(module and module.Sys.isInitialized() and any(k.startswith("eps_") for k in module.Options().getAll()))
+
+
+@cache
+def libraries() -> tuple[Any, Any]:
+    """The modules PETSc and SLEPc."""
+    try:
+        import petsc4py
+
+        if launched_ranks()[1] > 1:
+            # Starting on the whole communicator would wait for ranks that may never need PETSc.
+            from mpi4py import MPI
+
+            petsc4py.init(comm=MPI.COMM_SELF)
+        from petsc4py import PETSc
+        from slepc4py import SLEPc
+    except ImportError as error:
+        raise SolveError(f"PETSc and SLEPc could not be loaded ({error}). {HOW_TO_INSTALL}") from error
+    if PETSc.ScalarType().dtype.name != "float64":
+        raise SolveError(f"mesolve needs a PETSc built for real double precision. {HOW_TO_INSTALL}")
+    return PETSc, SLEPc

@@ -1,0 +1,98 @@
+"""The options that the long-run solvers share, checked once."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mesolve._errors import SchemeError
+from mesolve._kernels import Ints
+from mesolve.model.limits import MAX_COUNT
+from mesolve.model.places import suggestion
+from mesolve.model.system import System
+from mesolve.results.layout import LAYOUTS
+from mesolve.space.cut import NO_LIMIT, per_species
+from mesolve.space.enumeration import MAX_STATES
+from mesolve.space.request import Request
+
+Counts = Mapping[str, int]
+
+DEFAULT_RTOL = 1e-10
+_RTOL_RANGE = (1e-13, 0.1)
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    """`max_states` of None stands for the default of the method that runs."""
+
+    rtol: float = DEFAULT_RTOL
+    cover: Counts | None = None
+    bounds: Counts | None = None
+    engine: str = "auto"
+    method: str = "auto"
+    max_states: int | None = None
+    layout: str = "grid"
+    relaxation: bool = False
+
+    def __post_init__(self) -> None:
+        least, most = _RTOL_RANGE
+        if not isinstance(self.rtol, numbers.Real) or not least <= float(self.rtol) <= most:
+            raise SchemeError(f"rtol must be a number from {least:g} to {most:g}, not {self.rtol!r}.")
+        check_choice("engine", self.engine, ("auto", "petsc", "scipy"))
+        check_choice("method", self.method, ("auto", "direct", "iterative"))
+        check_choice("layout", self.layout, LAYOUTS)
+        checked_max_states(self.max_states)
+
+    def request(self, system: System, *, absorbing: bool, by_start: bool = False) -> Request:
+        cover, walls = (
+            per_species(system, checked_counts(system, "cover", self.cover), -1),
+            walls_of(system, self.bounds),
+        )
+        for name, count, wall in zip(system.species, cover.tolist(), walls.tolist(), strict=True):
+            if count > wall:
+                raise SchemeError(f"cover asks for {name}={count}, but bounds ends the chain at {name}={wall}.")
+        return Request(system, absorbing, by_start, cover, walls, float(self.rtol), checked_max_states(self.max_states))
+
+    def recorded(self) -> dict[str, Any]:
+        """What a result must record for the job to be run again."""
+        return {"rtol": float(self.rtol), "cover": counts_text(self.cover), "bounds": counts_text(self.bounds)}
+
+
+def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise SchemeError(f"{option} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def checked_max_states(max_states: int | None) -> int:
+    return MAX_STATES if max_states is None else _whole("max_states", max_states, least=1)
+
+
+def checked_counts(system: System, option: str, counts: Counts | None) -> dict[str, int]:
+    if counts is None:
+        return {}
+    if not isinstance(counts, Mapping):
+        raise SchemeError(f"{option} maps species to counts, such as {{'{system.species[0]}': 500}}; got {counts!r}.")
+    for name in counts:
+        if name not in system.species:
+            raise SchemeError(f"{option} names {name!r}, which is no species. {suggestion(str(name), system.species)}")
+    return {name: _whole(f"{option} for {name}", count, least=0) for name, count in counts.items()}
+
+
+def walls_of(system: System, bounds: Counts | None) -> Ints:
+    """Each species' bound, or NO_LIMIT. The start must lie within them."""
+    walls = per_species(system, checked_counts(system, "bounds", bounds), NO_LIMIT)
+    for name, start, wall in zip(system.species, system.start.tolist(), walls.tolist(), strict=True):
+        if start > wall:
+            raise SchemeError(f"the start count {name}={start} lies beyond its bound, {wall}.")
+    return walls
+
+
+def counts_text(counts: Counts | None) -> str | None:
+    return ", ".join(f"{name}={int(count)}" for name, count in counts.items()) if counts else None
+
+
+def _whole(what: str, value: Any, least: int) -> int:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value <= MAX_COUNT and value == int(value)):
+        raise SchemeError(f"{what} must be a whole number from {least} to {MAX_COUNT:.0e}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,97 @@
+"""Where to cut a scheme with several free species."""
+
+import contextlib
+
+import numpy as np
+
+from mesolve._errors import SolveError, TooLargeError
+from mesolve._kernels import Bools, Ints
+from mesolve.space.cut import Cut
+from mesolve.space.enumeration import Space
+from mesolve.space.faces import Profile
+from mesolve.space.request import Answer, Request
+from mesolve.space.shaping import Shaper
+from mesolve.space.significance import depths
+
+# A space that ends by itself is solved whole up to this size, for two free species and for more.
+_SOLVED_WHOLE = (200_000, 20_000)
+_SEARCHED_FOR_AN_END = 2_000_000
+_WIDER_PILOTS = 3
+_MOST_PINS = 12
+_HOPELESS_ROUNDS, _HOPELESS_STATES = 5, 300_000
+
+
+class Region:
+    """The policy for several free species. The survey is made only if the bounds leave something to cut."""
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._shaper = None if request.is_bounded else Shaper(request)
+        self.runaway = self._shaper is not None and self._shaper.landscape.runaway
+        self._pilot: Cut | None = None
+        self._reaches_target = False
+        self._depths: list[float] = []
+
+    def first_space(self) -> Space:
+        request, shaper = self._request, self._shaper
+        if shaper is None:
+            return request.explore(request.whole())
+        if space := self._if_closed(shaper):
+            return space
+        for attempt in range(_WIDER_PILOTS + 1):
+            self._pilot = shaper.pilot(attempt)
+            space = request.explore(self._pilot)
+            self._reaches_target = not space.never_ending()[space.start]
+            if self._reaches_target or space.is_complete or not shaper.expects_target or space.size > _HOPELESS_STATES:
+                break
+        return space
+
+    def _if_closed(self, shaper: Shaper) -> Space | None:
+        system = self._request.system
+        most = _SOLVED_WHOLE[system.conservation.free.size > 2]
+        if self.runaway and system.structure.resets:
+            most = _SEARCHED_FOR_AN_END
+        elif shaper.landscape.probes.max() > most or system.draws:
+            return None
+        with contextlib.suppress(TooLargeError):
+            return self._request.explore(self._request.whole(), most)
+        return None
+
+    def next_space(self, cut: Cut) -> Space:
+        space = self._request.explore(cut)
+        if self._shaper and self._pilot and self._reaches_target and space.never_ending()[space.start]:
+            space = self._request.explore(self._shaper.widen(self._pilot))
+        return space
+
+    def pins(self, space: Space) -> Ints:
+        if self._shaper is None:
+            return np.empty(0, np.int64)
+        modes = self._shaper.landscape.modes[:_MOST_PINS]
+        rows = space.rows_of(np.rint(modes).astype(np.int64))
+        for k in np.flatnonzero(rows < 0):
+            offsets = (space.chain.points - modes[k, space.cut.free]) / np.sqrt(modes[k, space.cut.free] + 1)
+            distances = np.einsum("ij,ij->i", offsets, offsets)
+            rows[k] = np.argmin(distances) if distances.min() < 9 * offsets.shape[1] else -1
+        return np.unique(rows[rows >= 0])
+
+    def review(self, space: Space, answer: Answer) -> tuple[Bools, Cut, float | None]:
+        assert self._shaper is not None  # a bounded space is complete, and is never reviewed
+        guide = answer.guide()
+        depth, wanted = np.full(space.size, np.inf), np.zeros(space.size, np.bool_)
+        if guide.members.any():
+            members = guide.members
+            depth[members], wanted[members] = depths(self._request, guide, space.states.compress(members, axis=0))
+        depth[space.start] = min(depth[space.start], self._shaper.needed - 2)
+        reached = float(depth[space.exposed].min(initial=np.inf))
+        self._give_up_if_hopeless(space, reached)
+        level = self._shaper.level_after(reached)
+        profile = Profile.of(self._shaper.faces, space.chain.points, depth, space.exposed, level)
+        return wanted, self._shaper.next_cut(profile), reached
+
+    def _give_up_if_hopeless(self, space: Space, reached: float) -> None:
+        self._depths.append(reached)
+        if len(self._depths) > _HOPELESS_ROUNDS and space.size > _HOPELESS_STATES and max(self._depths[-3:]) < 4:
+            raise SolveError(
+                f"the distribution still lies against the cut at {space.size:,} states, and shows no sign of a "
+                "tail: the long-run quantity may not exist. Use evolve, or bounds= for a finite chain."
+            )
