@@ -1,0 +1,1 @@
+"""Carry a distribution forward in time on a finite set of states."""

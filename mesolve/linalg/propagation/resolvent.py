@@ -1,0 +1,53 @@
+"""The resolvent R = (I + hM)^-1 of a flow: the law after an exponential time with mean h.
+
+It comes from the subtraction-free elimination with an exit rate 1/h added, so it leaks nothing at any h.
+"""
+
+import numpy as np
+
+from mesolve._errors import TooLargeError
+from mesolve._kernels import Floats
+from mesolve._memory import require_memory
+from mesolve.linalg.elimination import analyse, factorise
+from mesolve.linalg.propagation.flow import Flow
+from mesolve.linalg.wide import Wide
+
+# A negative part this small is dropped, which saves a second solve.
+_NEGLIGIBLE = 1e-19
+
+
+class Resolvent:
+    def __init__(self, flow: Flow, step: float) -> None:
+        chain = flow.chain
+        self.step, self._rate = step, Wide.of(1.0) / Wide.of(step)
+        self._factors = factorise(chain.with_exits(chain.exits + self._rate))
+        self._edge = np.flatnonzero(chain.exits.mantissa)
+        self._leaks = chain.exits[self._edge]
+
+    def occupation(self, law: Floats) -> Wide:
+        """The time spent in each state. It is wide, since a state can matter with a probability below 1e-308."""
+        return self._factors.left(Wide.of(law[:-1]))
+
+    def outcome(self, occupation: Wide) -> Floats:
+        """The law that an occupation leaves, with what it sends to the sink."""
+        leaked = (occupation[self._edge] * self._leaks).to_float().sum()
+        return np.append((occupation * self._rate).to_float(), leaked)
+
+    def __call__(self, vector: Floats, negligible: float = _NEGLIGIBLE) -> Floats:
+        """R times a vector of any sign."""
+        positive = np.maximum(vector, 0.0)
+        result, negative = self.outcome(self.occupation(positive)), positive - vector
+        if negative[:-1].sum() > negligible:
+            result -= self.outcome(self.occupation(negative))
+        result[-1] += vector[-1]
+        return result
+
+
+def resolvent_seconds(flow: Flow, held: int) -> tuple[float, float]:
+    """Rough times to factorise and to solve once; infinite if `held` sets of factors do not fit in memory."""
+    try:
+        plan = analyse(flow.chain)
+        require_memory(held * plan.bytes, "The factors", "")
+    except TooLargeError:
+        return np.inf, np.inf
+    return plan.seconds + 5e-5, 3e-10 * plan.bytes + 2e-8 * flow.size + 2e-5

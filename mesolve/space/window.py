@@ -1,0 +1,138 @@
+"""The moving set of states on which a distribution evolves.
+
+A window is all that can be reached from the law's states without leaving a polytope. Each face lies a margin
+beyond the law's support, and a margin grows when probability leaks through its face too soon.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mesolve._kernels import Bools, Floats, Int32s, Ints, kernel
+from mesolve.linalg.propagation.flow import Flow
+from mesolve.linalg.wide import narrow
+from mesolve.model.system import System
+from mesolve.space.cut import Cut
+from mesolve.space.enumeration import search_from
+from mesolve.space.stepping import Search
+
+_MOST_SPECIES_WITH_DIAGONALS = 6
+# With one free species states are cheap: margins start wide, and counts this near to 0 are never cut off.
+_LINE_MARGIN, _LINE_FLOOR = 64, 1000
+_GROWTH, _SHRINKAGE = 1.6, 0.8
+
+
+@dataclass
+class Window:
+    """`flow` has the rates at `time`, `reactions` says whose each jump is, and `limits` places the faces."""
+
+    states: Ints
+    flow: Flow
+    reactions: Int32s
+    ended: Bools
+    limits: Floats
+    time: float
+
+    @property
+    def size(self) -> int:
+        return len(self.states)
+
+    @cached_property
+    def leaks(self) -> Ints:
+        """The jumps that leave the window."""
+        return np.flatnonzero(self.flow.targets == self.size)
+
+    @cached_property
+    def arrivals(self) -> Ints:
+        """The jumps into states where `until` holds."""
+        return np.flatnonzero(np.append(self.ended, False)[self.flow.targets])
+
+
+class Frame:
+    """Lays windows. `directions` has a row for each face: the free species upwards, downwards, then diagonals."""
+
+    def __init__(self, system: System, walls: Ints, *, absorbing: bool, max_states: int) -> None:
+        self.system, self.walls, self.absorbing, self.max_states = system, walls, absorbing, max_states
+        self.free = system.conservation.free
+        self.directions = _directions(self.free.size)
+        self._steps = system.changes[:, self.free] @ self.directions.T
+        self._least = np.maximum(2 * self._steps.max(axis=0), 4.0)
+        for draw in system.draws:
+            along = self.directions[:, np.searchsorted(self.free, draw.species)]
+            self._steps[draw.reaction, along < 0 if draw.law == "survivors" else along > 0] = np.inf
+        if self.free.size == 1:
+            self._least = np.maximum(self._least, _LINE_MARGIN)
+        self.margins = self._least.copy()
+
+    def limits_around(self, points: Ints) -> Floats:
+        """The faces for a law with this support, given in counts of the free species."""
+        limits = np.ceil((self.directions @ points.T).max(axis=1) + self.margins)
+        if self.free.size == 1 and -limits[1] < _LINE_FLOOR:
+            limits[1] = 0.0
+        return np.asarray(limits)
+
+    def inside(self, points: Ints, limits: Floats) -> Bools:
+        return np.asarray((self.directions @ points.T <= limits[:, np.newaxis]).all(axis=0))
+
+    def lay(self, states: Ints, masses: Floats, limits: Floats, time: float, depth: float) -> tuple[Window, Floats]:
+        """The window that these states reach, and their masses as a law on it. Bursts go `depth` decades deep."""
+        count = self.free.size
+        low, high = np.zeros_like(self.walls), self.walls.copy()
+        high[self.free] = np.minimum(np.minimum(limits[:count], 2.0**53).astype(np.int64), self.walls[self.free])
+        low[self.free] = np.maximum(-limits[count : 2 * count], 0)
+        diagonals = self.directions[2 * count :]
+        faces = np.concatenate([diagonals, np.zeros_like(diagonals)], axis=1)
+        cut = Cut(self.free, low, high, self.walls, faces, limits[2 * count :].copy(), depth)
+        search, order = search_from(self.system, cut, states, self.absorbing, self.max_states, time=time)
+        numbers, sources, targets, rates, reactions = _sorted_jumps(search, order)
+        found = search.states.take(order, axis=0).astype(np.int64)
+        points = found if found.shape[1] == count else found.take(self.free, axis=1)
+        law = np.zeros(order.size + 1)
+        law[numbers[: masses.size]] = masses
+        return Window(found, Flow(sources, targets, rates, points), reactions, search.ended[order], limits, time), law
+
+    def culprits(self, window: Window, rates: Floats, exposure: Floats, allowed: float) -> Bools:
+        """The faces through which too much leaks. `rates` are the leaks' own, and `exposure` is a stride's."""
+        sources = window.flow.sources[window.leaks]
+        losses = exposure[sources] + np.log10(np.maximum(rates, 1e-320))
+        worst = losses >= min(losses.max() - 2, np.log10(allowed / sources.size))
+        steps = self._steps[window.reactions[window.leaks[worst]]]
+        crossed = window.flow.points[sources[worst]] @ self.directions.T + steps > window.limits
+        # A jump that crosses no face by itself has set off a reset, which may land anywhere.
+        return np.asarray(crossed.any(axis=0) | (not crossed.any(axis=1).all()))
+
+    def widen(self, culprits: Bools) -> None:
+        self.margins[culprits] *= _GROWTH
+
+    def narrow(self, idle: Bools) -> None:
+        self.margins[idle] = np.maximum(self.margins * _SHRINKAGE, self._least)[idle]
+
+
+def _directions(count: int) -> Floats:
+    axes = np.eye(count)
+    rows = [*axes, *-axes]
+    if count <= _MOST_SPECIES_WITH_DIAGONALS:
+        for first, second in itertools.combinations(axes, 2):
+            rows += [first + second, first - second, second - first, -first - second]
+    if count > 2:
+        rows += [np.ones(count), -np.ones(count)]
+    return np.array(rows)
+
+
+@kernel
+def _sorted_jumps(search: Search, order: Ints) -> tuple[Int32s, Int32s, Int32s, Floats, Int32s]:
+    """Each found state's place in the order; then the jumps' sources, targets, rates and reactions."""
+    size, total = order.size, search.starts[order.size]
+    numbers = np.empty(size, np.int32)
+    for i in range(size):
+        numbers[order[i]] = i
+    sources, targets, reactions = np.empty(total, np.int32), np.empty(total, np.int32), np.empty(total, np.int32)
+    rates, count = np.empty(total), 0
+    for i in range(size):
+        for k in range(search.starts[order[i]], search.starts[order[i] + 1]):
+            sources[count], targets[count] = i, numbers[search.targets[k]] if search.targets[k] >= 0 else size
+            rates[count], reactions[count] = narrow(search.rate_m[k], search.rate_e[k]), search.reactions[k]
+            count += 1
+    return numbers, sources, targets, rates, reactions
