@@ -2,6 +2,8 @@
 
 import codecs
 import os
+import re
+from contextlib import suppress
 from pathlib import Path
 
 from mesolve._errors import SchemeError
@@ -18,6 +20,10 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+MAX_SBML_BYTES = 10_000_000
+# In any of these encodings, XML opens with '<' after a mark and blanks. A scheme never does.
+_XML_START = re.compile(rb"[\xef\xbb\xbf\xfe\xff\0\s]*<\0*[?!A-Za-z]")
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]{1,200}encoding\s*=\s*["']([\w.-]+)["']""")
 
 
 def built_in_schemes() -> dict[str, Path]:
@@ -32,20 +38,47 @@ def load(source: str | os.PathLike[str], /, **values: Value) -> Scheme:
         raise SchemeError(f"load takes a built-in scheme's name or a path, not {type(source).__name__}.")
     origin = os.fspath(source)
     path = built_in_schemes().get(source) if isinstance(source, str) else None
-    return from_text(_read(path or Path(origin), origin), origin, values)
+    content = _read(path or Path(origin), origin)
+    if _XML_START.match(content):
+        return _from_sbml(content, origin, values)
+    if len(content) > MAX_TEXT_BYTES:
+        raise SchemeError(f"{origin} is too large: a scheme file may be at most {MAX_TEXT_BYTES:,} bytes.")
+    return from_text(decode(content, origin), origin, values)
 
 
-def _read(path: Path, origin: str) -> str:
+def _from_sbml(content: bytes, origin: str, values: dict[str, Value]) -> Scheme:
+    if len(content) > MAX_SBML_BYTES:
+        raise SchemeError(f"{origin} is too large: an SBML file may be at most {MAX_SBML_BYTES:,} bytes.")
+    try:
+        import libsbml  # noqa: F401
+    except ImportError as error:
+        raise SchemeError(
+            f"{origin} is SBML, and reading it needs mesolve's 'sbml' extra ({error}). "
+            "Install that with: pip install python-libsbml"
+        ) from None
+    from mesolve.model.sbml.reader import read_sbml
+
+    return read_sbml(_decode_xml(content, origin), origin, values)
+
+
+def _decode_xml(content: bytes, origin: str) -> str:
+    """An editor that re-encodes a file leaves its declaration alone, so the declared encoding is only a guess."""
+    if declared := _XML_ENCODING.match(content):
+        with suppress(LookupError, ValueError):
+            if (text := content.decode(declared[1].decode())).lstrip().startswith("<?xml"):
+                return text
+    return decode(content, origin)
+
+
+def _read(path: Path, origin: str) -> bytes:
     try:
         with path.expanduser().open("rb") as file:
-            content = file.read(MAX_TEXT_BYTES + 1)
+            content = file.read(MAX_SBML_BYTES + 1)
     except (OSError, ValueError) as error:
         raise _unreadable(path, origin, error) from None
     if content.startswith(_NETCDF_MARKS):
         raise SchemeError(f"{origin} is a NetCDF file, not a scheme. A result's scheme is in its 'scheme' attribute.")
-    if len(content) > MAX_TEXT_BYTES:
-        raise SchemeError(f"{origin} is too large: a scheme file may be at most {MAX_TEXT_BYTES:,} bytes.")
-    return decode(content, origin)
+    return content
 
 
 def _unreadable(path: Path, origin: str, error: Exception) -> SchemeError:

@@ -1,0 +1,124 @@
+"""Check a file's XML before libsbml sees it.
+
+libsbml expands entities, recurses on the C stack, and reads "2.5" as the integer 2. Expat, driven from here,
+stops at the first sign of any of those.
+"""
+
+import re
+from dataclasses import dataclass, field
+from xml.parsers import expat
+
+from mesolve._errors import SchemeError
+from mesolve.model.sbml.statements import NAMESPACE, Source
+
+MAX_NESTING = 1_000
+MAX_CHAIN = 5_000  # libsbml stores a sum of n terms as a tree n deep
+MAX_ATTRIBUTES = 200
+
+_DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
+_WHOLE = r"[-+]?[0-9]{1,10}"
+_REAL = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|INF|NaN)"
+_NUMBERS = {
+    "integer": _WHOLE,
+    "real": _REAL,
+    "e-notation": rf"{_REAL}\s*<sep/>\s*[-+]?[0-9]{{1,4}}",
+    "rational": rf"{_WHOLE}\s*<sep/>\s*{_WHOLE}",
+}
+
+
+@dataclass(slots=True)
+class Screened:
+    """The text to give libsbml, and the few facts about it that libsbml does not keep."""
+
+    text: str
+    packages: list[str] = field(default_factory=list)
+    declared_reversible: set[str] = field(default_factory=set)
+    annotations: list[tuple[str, dict[str, str], int]] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class _Open:
+    tag: str
+    attributes: dict[str, str]
+    children: int = 0
+    height: int = 0
+    text: list[str] = field(default_factory=list)
+
+
+def screen(text: str, origin: str) -> Screened:
+    """`text` is already decoded, so its declaration is replaced. Line numbers stay as they are."""
+    declaration = match[0] if (match := _DECLARATION.match(text)) else ""
+    text = '<?xml version="1.0" encoding="UTF-8"?>' + "\n" * declaration.count("\n") + text[len(declaration) :]
+    return _Screen(text, origin).run()
+
+
+class _Screen:
+    def __init__(self, text: str, origin: str) -> None:
+        self._found, self._origin = Screened(text), origin
+        self._open: list[_Open] = []
+        self._parser = parser = expat.ParserCreate(namespace_separator=" ")
+        parser.StartDoctypeDeclHandler = self._doctype
+        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
+        parser.CharacterDataHandler = self._characters
+
+    def run(self) -> Screened:
+        try:
+            self._parser.Parse(self._found.text.encode(errors="surrogatepass"), True)
+        except expat.ExpatError as error:
+            raise self._error(f"not well formed: {expat.ErrorString(error.code)}. Is the file complete?") from None
+        return self._found
+
+    def _error(self, message: str) -> SchemeError:
+        named = (f"{item.tag} '{item.attributes['id'][:80]}'" for item in self._open[::-1] if "id" in item.attributes)
+        return Source(self._origin, self._parser.CurrentLineNumber, next(named, "XML")).error(message)
+
+    def _doctype(self, *_: object) -> None:
+        raise self._error("a DOCTYPE is refused, since it can define or load entities. SBML needs none: remove it.")
+
+    def _start(self, name: str, attributes: dict[str, str]) -> None:
+        namespace, _, tag = name.rpartition(" ")
+        if len(self._open) == MAX_NESTING:
+            raise self._error(f"elements are nested more than {MAX_NESTING:,} deep.")
+        if len(attributes) > MAX_ATTRIBUTES:
+            raise self._error(f"an element has more than {MAX_ATTRIBUTES} attributes.")
+        if not self._open:
+            self._root(tag, attributes)
+        elif self._open[-1].tag == "cn":
+            self._open[-1].text.append(f"<{tag}/>")
+        if namespace == NAMESPACE:
+            self._found.annotations.append((tag, attributes, self._parser.CurrentLineNumber))
+        elif tag == "reaction" and "reversible" in attributes:
+            self._found.declared_reversible.add(attributes.get("id", ""))
+        self._open.append(_Open(tag, attributes))
+
+    def _root(self, tag: str, attributes: dict[str, str]) -> None:
+        if tag != "sbml":
+            raise self._error(f"this is not SBML: its outermost element is <{tag[:80]}>, not <sbml>.")
+        for name, value in attributes.items():
+            if name.endswith(" required"):
+                uri = name.removesuffix(" required")
+                package = match[1] if (match := re.search(r"/(\w+)/version\d+$", uri[-200:])) else uri[:200]
+                if value.strip() not in ("false", "0"):
+                    hint = "Flatten the model first." if package == "comp" else "Only core SBML is read."
+                    raise self._error(f"the model requires the SBML package '{package}'. {hint}")
+                self._found.packages.append(package)
+
+    def _characters(self, text: str) -> None:
+        if self._open[-1].tag == "cn":
+            self._open[-1].text.append(text)
+
+    def _end(self, _: str) -> None:
+        closed = self._open.pop()
+        height = closed.height + (closed.children if closed.tag in ("apply", "piecewise") else 1)
+        if height > MAX_CHAIN:
+            raise self._error(f"a formula chains more than {MAX_CHAIN:,} terms.")
+        if closed.tag == "cn" and not any(item.tag in ("notes", "annotation") for item in self._open[:12]):
+            self._check_number("".join(closed.text).strip(), closed.attributes)
+        if self._open:
+            self._open[-1].children += 1
+            self._open[-1].height = max(self._open[-1].height, height)
+
+    def _check_number(self, text: str, attributes: dict[str, str]) -> None:
+        kind = attributes.get("type", "real")
+        if attributes.get("base", "10") != "10" or not re.fullmatch(_NUMBERS.get(kind, _REAL), text):
+            raise self._error(f"'{text[:40]}' cannot be read as a decimal number of type '{kind[:40]}'.")
