@@ -112,8 +112,8 @@ class Escape:
         for point in () if closed else (basin, exit_):
             if isinstance(point, Point) and landscape.is_narrow(point):
                 return (
-                    f"the fixed point {rates.name}={point.count:.4g} is within one standard deviation of the edge of "
-                    "the range, so the population is too small or too near a bifurcation"
+                    f"the fixed point {rates.name}={point.count:.4g} is within one standard deviation of an edge or "
+                    "of another, so the population is too small or too near a bifurcation"
                 )
         if math.isfinite(log_time):
             return None

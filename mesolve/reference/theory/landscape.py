@@ -68,8 +68,9 @@ class Landscape:
         return edge.count
 
     def is_narrow(self, point: Point) -> bool:
-        """Whether an edge cuts into the point's Gaussian."""
-        return not min(abs(point.count - edge.count) for edge in self.edges) > point.width
+        """Whether an edge, or another fixed point, cuts into the point's Gaussian."""
+        others = [edge.count for edge in self.edges] + [other.count for other in self.points if other is not point]
+        return not min(abs(point.count - count) for count in others) > point.width
 
     def log_masses(self) -> Floats:
         """Each basin's share of the unnormalised law, by Laplace's method."""

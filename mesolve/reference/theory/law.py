@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr
+from scipy.special import log_ndtr
 
 from mesolve._kernels import Floats
 from mesolve.reference.theory.boundary import Layer, solve_layer
@@ -25,30 +25,36 @@ def outer_law(landscape: Landscape, weights: Floats, n: Floats) -> Floats:
             law[here] = log_density[here] + higher
             continue
         direction = 1 if levels[k] > levels[k + 1] else -1
-        sink = k if direction > 0 else k - 1
-        current = _current(landscape, barrier, direction, basins[sink] if 0 <= sink < len(basins) else None, n[here])
+        current = _current(landscape, barrier, direction, n[here])
         law[here] = current + higher + np.log(-np.expm1(lower - higher))
         if lower > -math.inf:
             law[here] = np.logaddexp(law[here], log_density[here] + lower)
     return law + math.log(landscape.rates.spacing)
 
 
-def _current(landscape: Landscape, saddle: Point, direction: int, sink: Point | None, n: Floats) -> Floats:
-    """The solution that carries a flux over the saddle: the WKB law before it, and flux/|drift| after it."""
-    profile = landscape.profile
-    depth = np.sqrt(2 * np.maximum(landscape.action([saddle]) - profile.action(n), 0))
-    past = direction * (n - saddle.count) > 0
-    current = profile.log_density(n) + log_ndtr(np.where(past, -depth, depth))
-    sliding = past & (depth > 1e-2)
-    n, depth = n[sliding], depth[sliding]
-    speed = np.abs(landscape.rates.drift(n))
-    if sink:
-        # The drift vanishes at the next stable point, where diffusion takes over.
-        near = np.abs(n - sink.count) < np.abs(n - saddle.count)
-        speed = np.maximum(speed, near * sink.diffusion / sink.width)
-    mills = depth * math.sqrt(math.pi / 2) * erfcx(depth / math.sqrt(2))
-    current[sliding] = landscape.log_conductance(saddle) + np.log(mills / speed)
-    return np.asarray(current)
+def _current(landscape: Landscape, saddle: Point, direction: int, n: Floats) -> Floats:
+    """The solution that carries a flux over the saddle: the WKB law before it, and flux/|drift| after it.
+
+    With x^2/2 the action below the saddle's, the WKB law times Phi(-x) has the right exponent on both sides.
+    Shifting x by log(A)/x multiplies the far side by A, and so sets the amplitude there too.
+    """
+    profile, top = landscape.profile, landscape.action([saddle])
+
+    def depth(counts: Floats) -> Floats:
+        return np.asarray(
+            np.copysign(np.sqrt(2 * np.abs(top - profile.action(counts))), direction * (counts - saddle.count))
+        )
+
+    # The shift is smooth, but 0/0 at the saddle itself.
+    apart = saddle.count + np.copysign(np.maximum(np.abs(n - saddle.count), saddle.width / 100), n - saddle.count)
+    speed = np.abs(landscape.rates.drift(apart))
+    for basin in landscape.basins:
+        # The drift vanishes at a stable point, where diffusion takes over.
+        speed = np.maximum(speed, (np.abs(apart - basin.count) < basin.width) * basin.diffusion / basin.width)
+    x = depth(apart)
+    plain = profile.log_amplitude(apart) - top - np.log(math.sqrt(2 * math.pi) * np.abs(x))
+    shift = (landscape.log_conductance(saddle) - np.log(speed) - plain) / x
+    return np.asarray(profile.log_density(n) + log_ndtr(shift - depth(n)))
 
 
 def boundary_layer(landscape: Landscape, side: int) -> Layer | None:
@@ -62,7 +68,7 @@ def boundary_layer(landscape: Landscape, side: int) -> Layer | None:
 
     def outer(n: Floats) -> Floats:
         if not nearest.stable:
-            return _current(landscape, nearest, edge.outward, None, n) + math.log(rates.spacing)
+            return _current(landscape, nearest, edge.outward, n) + math.log(rates.spacing)
         # Beyond a jump in the rates the amplitude is unknown; the recursion needs only a guess there.
         amplitude = landscape.profile.log_amplitude(n)
         if np.isfinite(amplitude[-1]):

@@ -1,5 +1,6 @@
 """The deterministic limit dn/dt = F(n): fixed points, the trajectory, and the doomsday time of a runaway."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -14,10 +15,11 @@ from mesolve.reference.theory.extent import rough_rates
 from mesolve.reference.theory.rates import Rates
 
 _MOST_POINTS = 50
-_OFFSETS = np.concatenate([np.geomspace(1e-6, 1, 60, endpoint=False), np.geomspace(1, MAX_COUNT, 6000)])
+_OFFSETS = np.concatenate([[0], np.geomspace(1e-6, 1, 60, endpoint=False), np.geomspace(1, MAX_COUNT, 6000)])
 # A drift below this share of the gross rates is rounding error.
 _BALANCED = 1e-13
 _HUGE = 1e300
+_MOST_EVALUATIONS = 100_000
 
 
 class FixedPoint(NamedTuple):
@@ -31,9 +33,9 @@ class MeanField:
     def __init__(self, rates: Rates) -> None:
         self._rates = rates
         offsets = _OFFSETS[: np.searchsorted(_OFFSETS, (rates.highest - rates.lowest) / 2) + 1]
-        top = rates.highest - offsets[offsets > 1e-12 * rates.highest]
+        top = rates.highest - offsets if math.isfinite(rates.highest) else []
         grid = np.unique(np.concatenate([rates.lowest + offsets, top]))
-        grid = grid[(grid > rates.lowest) & (grid < rates.highest)]
+        grid = grid[(grid >= rates.lowest) & (grid <= rates.highest)]
         balance = self._balance(grid)
         clear = np.abs(balance) > _BALANCED
         grid, rising = grid[clear], balance[clear] > 0
@@ -50,16 +52,16 @@ class MeanField:
         return np.asarray(self._rates.jumps.mean @ np.exp(logs - logs.max(axis=0)))
 
     def _zero(self, low: float, high: float) -> float:
-        return float(brentq(lambda n: self._balance(np.array([n]))[0], low, high, xtol=1e-300, rtol=1e-15))
+        return float(brentq(lambda n: self._balance(np.array([n]))[0], low, high, xtol=1e-22, rtol=1e-15, maxiter=300))
 
     @property
     def destination(self) -> float:
         """Where the trajectory from the start leads."""
         rates, counts = self._rates, [point.count for point in self.points]
         if self.heading > 0:
-            return min((count for count in counts if count > rates.start), default=rates.highest)
+            return min((count for count in counts if count >= rates.start), default=rates.highest)
         if self.heading < 0:
-            return max((count for count in counts if count < rates.start), default=rates.lowest)
+            return max((count for count in counts if count <= rates.start), default=rates.lowest)
         return min(counts, key=lambda count: abs(count - rates.start), default=float(rates.start))
 
     def doomsday_time(self) -> float:
@@ -89,25 +91,39 @@ class MeanField:
 
     def trajectory(self, times: Floats, doomsday: float) -> Floats:
         """n at each time: inf from doomsday on, and once it has left the range of numbers."""
-        rates = self._rates
-        if not self.heading:
-            return np.full(times.size, float(rates.start))
+        if not self.heading or math.isclose(self.destination, self._rates.start, rel_tol=1e-11, abs_tol=1e-20):
+            return np.full(times.size, float(self._rates.start))
         wanted, order = np.unique(times, return_inverse=True)
-        counts = np.where(wanted > 0, math.inf, rates.start)
+        counts = np.where(wanted > 0, self.destination, self._rates.start)
         pending = np.flatnonzero((wanted > 0) & (wanted < doomsday))
-        low, high = sorted((rates.start, self.destination))
-
-        def drift(_: float, n: Floats) -> Floats:
-            return np.minimum(rates.drift(np.clip(n, low, high)), _HUGE)
-
-        def overflow(_: float, n: Floats) -> float:
-            return float(n[0] - 1e-20 * _HUGE)
-
-        overflow.terminal = True  # type: ignore[attr-defined]
         if pending.size:
-            span, options = (0, wanted[pending[-1]]), {"rtol": 1e-13, "atol": 1e-30}
-            result = solve_ivp(drift, span, [rates.start], "LSODA", wanted[pending], events=overflow, **options)
-            if not result.success:
-                raise SolveError(f"the mean-field equation could not be integrated: {result.message}")
-            counts[pending[: len(result.t)]] = np.clip(np.ravel(result.y), low, high)
+            reached = self._integrate(wanted[pending])
+            counts[pending[: reached.size]] = reached
         return np.asarray(counts[order])
+
+    def _integrate(self, times: Floats) -> Floats:
+        """n at the rising times, until it is at its destination to rounding. Follows log n, in the start's own time."""
+        rates, destination = self._rates, self.destination
+        low, high = sorted((rates.start, destination))
+        shift = 0.0 if rates.start else min(1.0, destination)
+        pace = abs(float(rates.drift(np.array([float(rates.start)]))[0])) / (rates.start + shift)
+        evaluations = itertools.count()
+
+        def growth(_: float, log_count: Floats) -> Floats:
+            if next(evaluations) > _MOST_EVALUATIONS:
+                raise SolveError("the mean-field equation is too stiff to follow that far. Ask for earlier times.")
+            n = np.clip(np.exp(log_count) - shift, low, min(high, _HUGE))
+            return np.clip(np.nan_to_num(rates.drift(n) / (n + shift) / pace), -_HUGE, _HUGE)
+
+        def remaining(time: float, log_count: Floats) -> float:
+            gap = self.heading * (np.log(np.clip(destination + shift, 1 / _HUGE, _HUGE)) - log_count[0]) - 1e-12
+            # An explosion is over once it takes less time than rounding can show.
+            return float(min(gap, 1e13 - time * abs(growth(time, log_count)[0])))
+
+        remaining.terminal = True  # type: ignore[attr-defined]
+        scaled, order = np.unique(np.minimum(times * pace, 1e100), return_inverse=True)
+        first, options = [math.log(rates.start + shift)], {"rtol": 1e-13, "atol": 1e-14, "events": remaining}
+        result = solve_ivp(growth, (0, scaled[-1]), first, "DOP853", scaled, **options)
+        if not result.success:
+            raise SolveError(f"the mean-field equation could not be integrated: {result.message}")
+        return np.asarray(np.clip(np.exp(np.ravel(result.y)) - shift, low, high)[order[order < len(result.t)]])

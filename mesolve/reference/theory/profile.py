@@ -31,6 +31,9 @@ class Profile:
         self.breaks, series, unresolved = _resolved(rates, breaks)
         momentum, transport, stiffness = series
         half = np.diff(self.breaks) / 2
+        # A kink or an edge needs a few short panels. Rates that wiggle on the scale of a jump need them everywhere.
+        if 2 * half[half < 6].sum() > max(100, half.sum()):
+            raise rough_rates(rates)
         origin = int(np.searchsorted(self.breaks, anchor))
         left, right = series[::2] @ (-1.0) ** np.arange(_NODES.size), series[::2].sum(axis=-1)
         stepped = ~(np.abs(left[:, 1:] - right[:, :-1]) < _STEP).all(axis=0)
