@@ -65,12 +65,13 @@ def measure(chain):
     return analysis, elimination, (left + right) / 2, error, schedule
 
 
-def report(title, chain, peak, *, peer):
+def report(title, chain, *, peer):
     analysis, elimination, solve, error, schedule = min((measure(chain) for _ in range(2)), key=lambda m: m[0] + m[1])
     print(f"{title}: {chain.size:,} states, {schedule.flops / 1e9:.0f} Gflop")
     print(f"  analysis {analysis:.2f} s, elimination {elimination:.2f} s, one solve {solve:.3f} s")
     print(f"  memory estimate {schedule.peak_bytes() / 1e9:.2f} GB, error {error:.1e} (target: 1e-13)")
-    print(f"  share of dgemm's peak: {schedule.flops / elimination / peak:.0%}")
+    peak = dgemm_peak()
+    print(f"  share of dgemm's peak of {peak / 1e9:.0f} Gflop/s: {schedule.flops / elimination / peak:.0%}")
     if peer:
         seconds = superlu_seconds(chain)
         print(f"  time over SuperLU's {seconds:.1f} s: {(analysis + elimination) / seconds:.2f} (target: below 1)")
@@ -78,12 +79,10 @@ def report(title, chain, peak, *, peer):
 
 def main():
     measure(competing_types(2, 2, 200, 400))  # compiles or loads every kernel
-    peak = dgemm_peak()
-    print(f"dgemm: {peak / 1e9:.0f} Gflop/s")
-    report("two types", competing_types(2, 2, 1000, 1000), peak, peer=True)
-    report("two types, MTE 1e1169", competing_types(2, 1e6, 700, 1000, crowding=4), peak, peer=False)
-    report("three types", competing_types(3, 8, 20, 66, total=66), peak, peer=True)
-    report("three types, larger", competing_types(3, 8, 40, 120, total=120), peak, peer=False)
+    report("two types", competing_types(2, 2, 1000, 1000), peer=True)
+    report("two types, MTE 1e1169", competing_types(2, 1e6, 700, 1000, crowding=4), peer=False)
+    report("three types", competing_types(3, 8, 20, 66, total=66), peer=True)
+    report("three types, larger", competing_types(3, 8, 40, 120, total=120), peer=False)
 
 
 if __name__ == "__main__":
