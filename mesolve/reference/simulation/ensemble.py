@@ -27,7 +27,7 @@ from mesolve.reference.simulation.tables import ESCAPED, HIT, OVER_BUDGET, Walke
 
 
 def passages(job: Job) -> xr.Dataset:
-    record = _run(job, np.empty(0))
+    record = record_of(job, np.empty(0), stops_at_target=True)
     hit, undecided = record.status == HIT, int((record.status == OVER_BUDGET).sum())
     fraction, fraction_error = mean_and_error(hit.astype(np.float64))
     time, time_error = mean_and_error(record.end_time[hit])
@@ -52,7 +52,7 @@ def passages(job: Job) -> xr.Dataset:
 
 
 def trajectories(job: Job, times: Floats) -> xr.Dataset:
-    record, names = _run(job, times), reported_names(job.system)
+    record, names = record_of(job, times, stops_at_target=job.has_target), reported_names(job.system)
     values = _with_reports(job.system, record.samples, times)
     mean, error = mean_and_error(values.transpose(1, 2, 0))
     variables = {
@@ -98,13 +98,15 @@ def _timetable(system: System, times: Floats) -> Timetable:
     return Timetable(pauses, np.isin(pauses, switches), np.isin(pauses, times))
 
 
-def _run(job: Job, times: Floats) -> Record:
+def record_of(job: Job, times: Floats, *, stops_at_target: bool) -> Record:
+    """Do the runs, up to the last of `times`; with no times, to their end."""
     system, runs = job.system, job.runs
-    needed = 8.0 * runs * (8 + 3 * len(reported_names(system)) * times.size)
+    needed = 8.0 * runs * (8 + len(system.species) + 3 * len(reported_names(system)) * times.size)
     require_memory(needed, f"A record of {runs:,} runs", "Use fewer runs or fewer times.")
-    rules, table = job.rules(stops_at_target=job.has_target or not times.size), _timetable(system, times)
+    rules, table = job.rules(stops_at_target), _timetable(system, times)
+    ends = np.zeros((runs, len(system.species)))
     samples = np.full((len(system.species), runs, times.size), math.nan)
-    record = Record(np.zeros(runs, np.int64), np.zeros(runs), np.zeros(runs, np.int64), samples)
+    record = Record(np.zeros(runs, np.int64), np.zeros(runs), np.zeros(runs, np.int64), ends, samples)
     purpose = OFF if system.structure.time_dependent else CACHE
 
     def prepare(walker: Walker) -> Batch:

@@ -62,6 +62,8 @@ def simulate(
     scheme = with_until(scheme, until)
     system = system_of(scheme)
     _check_kind(times is not None, histogram, duration is not None or burn_in is not None, layout)
+    if histogram == "stationary" and until is not None:
+        raise SchemeError("until plays no part in a stationary law. Leave it out, or use histogram='quasi_stationary'.")
     is_passage = times is None and histogram is None
     runs = whole_number("runs", runs, _HISTOGRAM_RUNS if histogram else _RUNS, 10**12)
     budget = max(_PASSAGE_EVENTS // runs, _FEWEST_PASSAGE_EVENTS) if is_passage else _TIMED_EVENTS
@@ -69,7 +71,7 @@ def simulate(
         scheme,
         runs,
         seed_of(rng),
-        whole_number("threads", threads, _cores(), _MOST_THREADS),
+        threads_of(threads),
         whole_number("ceiling", ceiling, _default_ceiling(system, is_passage), MAX_COUNT),
         whole_number("max_events", max_events, budget, 10**18),
     )
@@ -100,7 +102,7 @@ def whole_number(name: str, value: object, default: int, most: int) -> int:
         return default
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 1 <= float(value) <= most or value % 1:
         raise SchemeError(f"{name} must be a whole number from 1 to {most:,}, not {value!r}.")
-    return int(float(value))
+    return math.floor(value)
 
 
 def _span(name: str, value: object) -> float | None:
@@ -152,5 +154,6 @@ def _default_ceiling(system: System, is_passage: bool) -> int:
     return int(min(max(_PASSAGE_CEILING if is_passage else _TIMED_CEILING, 10 * largest), MAX_COUNT))
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def threads_of(threads: int | None) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return whole_number("threads", threads, cores, _MOST_THREADS)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Bools, Floats, Ints, inlined, leaf
+from mesolve._kernels import Bools, Floats, Ints, leaf
+from mesolve.reference.simulation.compiling import inner, merged
 from mesolve.reference.simulation.jumps import (
     apply_resets,
     chosen,
@@ -61,20 +62,21 @@ class Timetable(NamedTuple):
 
 
 class Record(NamedTuple):
-    """By run: how and when it ended, and its events. `samples` is by species, run and time, and starts as NaN."""
+    """By run: how, when and where it ended, and its events. `samples` is by species, run and time."""
 
     status: Ints
     end_time: Floats
     events: Ints
+    end_state: Floats
     samples: Floats
 
 
-@inlined
+@merged
 def _interruption(rules: Rules, walker: Walker, events: int) -> int:
     return STOPPED if walker.stop[0] else OVER_BUDGET if events >= rules.max_events else GOING
 
 
-@inlined
+@merged
 def _follow_links(rules: Rules, walker: Walker, memo: Memo, row: int, horizon: float) -> tuple[int, int, int]:
     """Walk the remembered states from `row`, until an event has no link. Returns status, row and its reaction."""
     time, events = walker.clock[TIME], walker.tally[EVENTS]
@@ -101,7 +103,7 @@ def _follow_links(rules: Rules, walker: Walker, memo: Memo, row: int, horizon: f
     return status, row, r
 
 
-@inlined
+@merged
 def _next_event(rules: Rules, walker: Walker, horizon: float) -> tuple[int, int]:
     """Move the clock to the next event and return its reaction, or to the horizon and return -1; status first."""
     total = walker.cumulative[-1]
@@ -116,7 +118,7 @@ def _next_event(rules: Rules, walker: Walker, horizon: float) -> tuple[int, int]
     return GOING, chosen(walker.cumulative, uniform(walker.stream) * total)
 
 
-@leaf
+@inner
 def _hurry(rules: Rules, walker: Walker, horizon: float) -> int:
     """A short cut through `advance` for a plain scheme with no memo. Returns `_REVIEW` at any unusual state."""
     while True:
@@ -198,14 +200,14 @@ def advance(rules: Rules, walker: Walker, memo: Memo, horizon: float) -> int:
 def begin(rules: Rules, walker: Walker, run: int) -> int:
     """Put the walker at the start of this run. A trigger that holds there does not fire."""
     start_stream(walker.stream, rules.key, run)
-    for s in range(rules.start.size):
-        walker.counts[s] = rules.start[s]
+    for s in range(walker.counts.size):
+        walker.counts[s] = rules.starts[run % len(rules.starts), s]
     walker.clock[TIME], walker.clock[CONDITION_TIME], walker.clock[WINDOW] = 0.0, 0.0, 1.0
     walker.tally[EVENTS], walker.tally[RETURNS] = 0, 0
     return watch_triggers(rules, walker)
 
 
-@leaf
+@inner
 def _switch(rules: Rules, walker: Walker, time: float) -> int:
     """Test the conditions at a time that they mention, and just after it."""
     for moment in (time, np.nextafter(time, math.inf)):
@@ -236,4 +238,6 @@ def run_batch(rules: Rules, walker: Walker, memo: Memo, table: Timetable, record
             return status
         record.status[run] = STUCK if walker.clock[TIME] == math.inf else status
         record.end_time[run], record.events[run] = walker.clock[TIME], walker.tally[EVENTS]
+        for s in range(walker.counts.size):
+            record.end_state[run, s] = walker.counts[s]
     return GOING

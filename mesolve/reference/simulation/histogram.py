@@ -32,7 +32,6 @@ from mesolve.reference.simulation.tables import (
     ESCAPED,
     EVENTS,
     GOING,
-    HIT,
     OVER_BUDGET,
     RETURNS,
     TIME,
@@ -46,7 +45,7 @@ KINDS = ("stationary", "quasi_stationary")
 
 _STAGES = 16
 _DEFAULT_EVENTS = 500_000
-_PILOT_RUNS = 4
+_PILOT_SHARE = 10
 # With fewer absorptions than this, their number says too little about the MTE.
 _FEWEST_RETURNS = 30
 
@@ -66,7 +65,7 @@ class Stay:
 def histogram(job: Job, kind: str, duration: float | None, burn_in: float | None, layout: str) -> xr.Dataset:
     job.system.require_autonomous("A long-run histogram")
     quasi = kind == "quasi_stationary"
-    rules = job.rules(stops_at_target=quasi or job.has_target)
+    rules = job.rules(stops_at_target=quasi)
     if quasi and job.system.ended(job.system.start)[0]:
         raise SolveError(
             f"the start, {job.system.state_text(job.system.start)}, already ends the process, "
@@ -80,9 +79,8 @@ def histogram(job: Job, kind: str, duration: float | None, burn_in: float | None
     duration = _default_duration(job, rules, quasi) if duration is None else duration
     burn_in = duration / 2 if burn_in is None else burn_in
     stages = np.linspace(0.0, 1.0, _STAGES + 1 if quasi else 2)[1:]
-    stays = _stays(
-        job, rules, quasi, job.runs, burn_in * stages[: stages.size * (burn_in > 0)], burn_in + duration * stages
-    )
+    unseen = burn_in * stages if burn_in else np.empty(0)
+    stays = _stays(job, rules, quasi, unseen, burn_in + duration * stages)
     status = np.array([stay.status for stay in stays])
     if (status >= ESCAPED).any():
         settings = job.attributes(status, "A histogram of the other runs would be biased.", {})
@@ -93,7 +91,7 @@ def histogram(job: Job, kind: str, duration: float | None, burn_in: float | None
     probability, error = (grid.place(values, 0.0) for values in laws)
     variables |= estimate("probability", grid.dims, probability, error, "fraction of the time spent in the state")
     variables |= _moments(job, stays, duration) | (_extinction(stays, duration) if quasi else {})
-    until = to_text(job.system.structure.until) if rules.stops_at_target else None
+    until = to_text(job.system.structure.until) if quasi else None
     details = {"kind": kind, "until": until, "duration": duration, "burn_in": burn_in}
     coords = {**grid.coords, "run": np.arange(job.runs), "species": np.array(reported_names(job.system))}
     return xr.Dataset(variables, coords, job.attributes(status, "", details))
@@ -101,14 +99,15 @@ def histogram(job: Job, kind: str, duration: float | None, burn_in: float | None
 
 def _default_duration(job: Job, rules: Rules, quasi: bool) -> float:
     """About the time that `_DEFAULT_EVENTS` events take, from short runs on streams of their own."""
-    pilot = rules._replace(key=~rules.key, max_events=min(_DEFAULT_EVENTS, max(job.max_events // 8, 1)))
-    stays = _stays(job, pilot, quasi, _PILOT_RUNS, np.empty(0), np.array([math.inf]))
-    busy = [stay.end_time for stay in stays if stay.status == OVER_BUDGET]
+    events = max(min(_DEFAULT_EVENTS, job.max_events // 8) // _PILOT_SHARE, 1)
+    pilot = rules._replace(key=~rules.key, max_events=events)
+    stays = _stays(job, pilot, quasi, np.empty(0), np.array([math.inf]))
+    busy = [_PILOT_SHARE * stay.end_time for stay in stays if stay.status == OVER_BUDGET]
     # Runs that come to rest cost nothing more, however long they last.
     return float(f"{min(busy):.2g}") if busy else 1e6 * max(1.0, *(stay.end_time for stay in stays))
 
 
-def _stays(job: Job, rules: Rules, quasi: bool, runs: int, unseen: Floats, seen: Floats) -> list[Stay]:
+def _stays(job: Job, rules: Rules, quasi: bool, unseen: Floats, seen: Floats) -> list[Stay]:
     """Runs in stages that end at the times `unseen`, then `seen`."""
     stays: dict[int, Stay] = {}
 
@@ -122,8 +121,8 @@ def _stays(job: Job, rules: Rules, quasi: bool, runs: int, unseen: Floats, seen:
 
         return batch
 
-    share_runs(job.system, rules, runs, job.threads, prepare)
-    return [stays[run] for run in range(runs)]
+    share_runs(job.system, rules, job.runs, job.threads, prepare)
+    return [stays[run] for run in range(job.runs)]
 
 
 def _stay(job: Job, rules: Rules, walker: Walker, quasi: bool, run: int, unseen: Floats, seen: Floats) -> Stay:
@@ -149,9 +148,6 @@ def _stay(job: Job, rules: Rules, walker: Walker, quasi: bool, run: int, unseen:
     states, occupancy, time = memo.states[visited], total[visited], float(walker.clock[TIME])
     if time == math.inf:
         time = float(occupancy[np.isfinite(occupancy)].sum())
-    if status == HIT:
-        frozen = seen[-1] - max(time, unseen[-1] if unseen.size else 0.0)
-        states, occupancy = np.vstack([states, walker.counts]), np.append(occupancy, frozen)
     return Stay(status, int(walker.tally[EVENTS]), time, int(walker.tally[RETURNS]) - early_returns, states, occupancy)
 
 

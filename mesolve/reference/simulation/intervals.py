@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Floats, inlined, leaf
+from mesolve._kernels import Floats, inlined
 from mesolve.model.program import (
     _ABS,
     _ADD,
@@ -38,20 +38,21 @@ from mesolve.model.program import (
     _rare_binary,
     _unary,
 )
+from mesolve.reference.simulation.compiling import inner, merged
 
 Interval = tuple[float, float]
 
 _GAMMA_MINIMUM_AT, _GAMMA_MINIMUM = 1.4616321449683623, 0.8856031944108
 
 
-@leaf
+@inner
 def _hull(a: float, b: float) -> Interval:
     if math.isnan(a) or math.isnan(b):
         return -math.inf, math.inf
     return min(a, b), max(a, b)
 
 
-@inlined
+@merged
 def _product(a: float, b: float, c: float, d: float) -> Interval:
     low, high = math.inf, -math.inf
     for x in (a, b):
@@ -61,7 +62,7 @@ def _product(a: float, b: float, c: float, d: float) -> Interval:
     return low, high
 
 
-@leaf
+@inner
 def _quotient(a: float, b: float, c: float, d: float) -> Interval:
     if c <= 0.0 <= d:
         return -math.inf, math.inf
@@ -69,7 +70,7 @@ def _quotient(a: float, b: float, c: float, d: float) -> Interval:
     return min(first[0], second[0]), max(first[1], second[1])
 
 
-@leaf
+@inner
 def _power(a: float, b: float, c: float, d: float) -> Interval:
     if a < 0.0 and c == d and c == np.floor(c):
         low, high = _hull(_rare_binary(_POWER, a, c), _rare_binary(_POWER, b, c))
@@ -84,12 +85,12 @@ def _power(a: float, b: float, c: float, d: float) -> Interval:
     return min(first[0], second[0]), max(first[1], second[1])
 
 
-@leaf
+@inner
 def _truth(a: float, b: float) -> Interval:
     return (0.0 if a <= 0.0 <= b else 1.0), (0.0 if a == 0.0 == b else 1.0)
 
 
-@leaf
+@inner
 def _remainder(a: float, b: float, c: float, d: float) -> Interval:
     low, high = _quotient(a, b, c, d)
     if np.floor(low) != np.floor(high):
@@ -98,7 +99,7 @@ def _remainder(a: float, b: float, c: float, d: float) -> Interval:
     return a - high, b - low
 
 
-@leaf
+@inner
 def _gamma(a: float, b: float) -> Interval:
     """The absolute value is log-convex between poles, so it is largest at an end."""
     low, high = _hull(_unary(_FACTORIAL + 1, a), _unary(_FACTORIAL + 1, b))
@@ -109,7 +110,7 @@ def _gamma(a: float, b: float) -> Interval:
     return min(low, 0.0), max(high, 0.0)
 
 
-@leaf
+@inner
 def _choose(a: float, b: float, c: float, d: float) -> Interval:
     if c == d and c == np.floor(c):
         if a >= c - 1.0 or c <= 0.0:
@@ -128,7 +129,7 @@ def _choose(a: float, b: float, c: float, d: float) -> Interval:
     return _hull(top[0] / (first[1] * second[1]), top[1] / (first[0] * second[0]))
 
 
-@leaf
+@inner
 def _binary(opcode: int, a: float, b: float, c: float, d: float) -> Interval:
     """The operation on [a, b] and [c, d]."""
     if opcode == _MULTIPLY:
@@ -157,14 +158,14 @@ def _binary(opcode: int, a: float, b: float, c: float, d: float) -> Interval:
     return _remainder(a, b, c, d) if opcode == _MOD else _choose(a, b, c, d)
 
 
-@leaf
+@inner
 def _passes(a: float, b: float, phase: float, period: float) -> bool:
     """Whether [a, b] may hold `phase` plus a whole number of periods."""
     slack = 4e-16 * (abs(a) + abs(b))
     return not np.ceil((a - slack - phase) / period) > (b + slack - phase) / period
 
 
-@leaf
+@inner
 def _function(opcode: int, a: float, b: float) -> Interval:
     if a == b:
         value = _unary(opcode, a)

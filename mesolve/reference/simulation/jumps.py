@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Floats, inlined, leaf
+from mesolve._kernels import Floats
 from mesolve.model.limits import MAX_COUNT
 from mesolve.model.program import propensity, run
+from mesolve.reference.simulation.compiling import inner, merged
 from mesolve.reference.simulation.tables import (
     BAD_CONDITION,
     BAD_RATE,
@@ -27,7 +28,7 @@ from mesolve.reference.simulation.variates import binomial, geometric, poisson
 MAX_CASCADE = 10_000
 
 
-@inlined
+@merged
 def plain_rate(rules: Rules, padded: Floats, r: int) -> float:
     """The propensity of a reaction that needs no interpreter."""
     row = np.uint64(r)
@@ -35,7 +36,7 @@ def plain_rate(rules: Rules, padded: Floats, r: int) -> float:
     return float(rules.constants[row] * padded[i] * (padded[j] - rules.factors[row, 2]))
 
 
-@inlined
+@merged
 def sum_rates(rules: Rules, walker: Walker, time: float) -> int:
     """Fill `walker.cumulative` with the running sums of the propensities."""
     total = 0.0
@@ -52,7 +53,7 @@ def sum_rates(rules: Rules, walker: Walker, time: float) -> int:
     return GOING
 
 
-@inlined
+@merged
 def chosen(cumulative: Floats, target: float) -> int:
     """The reaction whose share of the total holds `target`. Counting, unlike searching, has no branch to mispredict."""
     r = 0
@@ -61,7 +62,7 @@ def chosen(cumulative: Floats, target: float) -> int:
     return r
 
 
-@inlined
+@merged
 def shift(rules: Rules, counts: Floats, r: int) -> bool:
     """Apply the fixed part of reaction r. Returns whether that took a count past the ceiling."""
     escaped = False
@@ -72,7 +73,7 @@ def shift(rules: Rules, counts: Floats, r: int) -> bool:
     return escaped
 
 
-@leaf
+@inner
 def draw(rules: Rules, walker: Walker, r: int) -> None:
     """Apply the random part of reaction r."""
     for k in range(rules.draw_starts[r], rules.draw_starts[r + 1]):
@@ -85,7 +86,7 @@ def draw(rules: Rules, walker: Walker, r: int) -> None:
             walker.counts[s] += poisson(walker.stream, parameter)
 
 
-@inlined
+@merged
 def condition(rules: Rules, walker: Walker, k: int) -> float:
     value = run(rules.network.program, k, walker.counts, walker.clock[CONDITION_TIME], walker.stack)
     if math.isnan(value):
@@ -93,7 +94,7 @@ def condition(rules: Rules, walker: Walker, k: int) -> float:
     return value
 
 
-@leaf
+@inner
 def watch_triggers(rules: Rules, walker: Walker) -> int:
     """Note which triggers hold, and mark as due those that did not before."""
     for k in range(rules.triggers.size):
@@ -105,7 +106,7 @@ def watch_triggers(rules: Rules, walker: Walker) -> int:
     return GOING
 
 
-@leaf
+@inner
 def _assign(rules: Rules, walker: Walker, k: int, time: float) -> int:
     first, last = rules.assignment_starts[k], rules.assignment_starts[k + 1]
     for i in range(first, last):
@@ -119,7 +120,7 @@ def _assign(rules: Rules, walker: Walker, k: int, time: float) -> int:
     return GOING
 
 
-@leaf
+@inner
 def apply_resets(rules: Rules, walker: Walker, time: float) -> int:
     """Fire, in the order of the text, the resets whose triggers have turned true; then any that those set off."""
     for _ in range(MAX_CASCADE):
@@ -138,7 +139,7 @@ def apply_resets(rules: Rules, walker: Walker, time: float) -> int:
     return ENDLESS_RESETS
 
 
-@inlined
+@merged
 def standing(rules: Rules, walker: Walker) -> int:
     """Whether the run ends at its current state."""
     if rules.stops_at_target:

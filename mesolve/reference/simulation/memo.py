@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Floats, Int32s, Ints, inlined, leaf
+from mesolve._kernels import Floats, Int32s, Ints
+from mesolve.reference.simulation.compiling import inner, merged
 from mesolve.reference.simulation.tables import Rules
 from mesolve.reference.simulation.variates import TICKETS, fraction, scramble
 
@@ -43,7 +44,7 @@ class Memo(NamedTuple):
 
 
 def new_memo(rules: Rules, purpose: int) -> Memo:
-    species, reactions = rules.start.size, rules.constants.size
+    species, reactions = rules.starts.shape[1], rules.constants.size
     rows = min(_MOST_STATES[purpose], _MOST_BYTES[purpose] // (8 * species + 12 * reactions + 32))
     rows, spare = max(rows, 1), 32
     # Spare cells keep the notes off other threads' cache lines. Pages that are never touched cost nothing.
@@ -61,7 +62,7 @@ def new_memo(rules: Rules, purpose: int) -> Memo:
     )
 
 
-@inlined
+@merged
 def row_of(memo: Memo, counts: Floats) -> int:
     """The state's row. A new state takes the next one, which must be free."""
     word, mask = np.uint64(0), memo.slots.size - 1
@@ -82,7 +83,7 @@ def row_of(memo: Memo, counts: Floats) -> int:
     return row
 
 
-@inlined
+@merged
 def remember_rates(memo: Memo, row: int, cumulative: Floats) -> None:
     """Whole numbers compare faster, and these thresholds give exactly the choices that `jumps.chosen` makes."""
     memo.totals[row] = total = cumulative[-1]
@@ -94,7 +95,7 @@ def remember_rates(memo: Memo, row: int, cumulative: Floats) -> None:
         memo.thresholds[row, r], memo.links[row, r] = least, 0
 
 
-@leaf
+@inner
 def forget(memo: Memo) -> None:
     """Empty a full cache, and switch it off if states seldom came back."""
     if memo.notes[USES] < _WORTHWHILE_USES * memo.notes[SIZE]:
@@ -104,7 +105,7 @@ def forget(memo: Memo) -> None:
     memo.notes[SIZE], memo.notes[USES] = 1, 0
 
 
-@leaf
+@inner
 def return_row(memo: Memo, chance: float) -> int:
     """The row at which the running sum of `returns` passes this fraction of its total."""
     low, high = 0, int(memo.notes[RETURN_ROWS]) - 1

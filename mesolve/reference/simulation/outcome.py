@@ -17,12 +17,15 @@ Variables = dict[str, Any]
 
 @dataclass(frozen=True, slots=True)
 class Job:
+    """`starts`, if given, has a state for each run to start from in place of the scheme's own."""
+
     scheme: Scheme
     runs: int
     seed: int
     threads: int
     ceiling: int
     max_events: int
+    starts: Ints | None = None
 
     @property
     def system(self) -> System:
@@ -36,7 +39,8 @@ class Job:
     def rules(self, stops_at_target: bool) -> Rules:
         key = np.random.SeedSequence(self.seed).generate_state(4, np.uint64)
         limits = {"ceiling": self.ceiling, "max_events": self.max_events}
-        return rules_of(self.system, key, stops_at_target=stops_at_target, **limits)
+        starts = self.system.start[None] if self.starts is None else self.starts
+        return rules_of(self.system, starts, key, stops_at_target=stops_at_target, **limits)
 
     def attributes(self, status: Ints, consequence: str, details: dict[str, Any]) -> dict[str, Any]:
         """`consequence` says what the runs that were cut short mean for the estimates."""
@@ -46,8 +50,7 @@ class Job:
             f"{spent:,} of {self.runs:,} runs used up max_events, {self.max_events:,} a run." * (spent > 0),
         ]
         settings = {
-            # NetCDF has no integer wide enough for every seed.
-            "seed": self.seed if self.seed < 2**63 else str(self.seed),
+            "seed": recorded_seed(self.seed),
             "runs": self.runs,
             "ceiling": self.ceiling,
             "max_events": self.max_events,
@@ -57,6 +60,11 @@ class Job:
             "message": " ".join(filter(None, [*causes, consequence])) if escaped + spent else "",
         }
         return provenance(self.scheme, "simulate", settings | details)
+
+
+def recorded_seed(seed: int) -> int | str:
+    """NetCDF has no integer wide enough for every seed, so a huge one is kept as text, which `rng` also takes."""
+    return seed if seed < 2**63 else str(seed)
 
 
 def by_run(status: Ints, events: Ints) -> Variables:

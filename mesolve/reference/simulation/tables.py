@@ -32,7 +32,7 @@ class Rules(NamedTuple):
     followed by a 1, if `constants[r]` is not NaN; otherwise the interpreter gives it. Its changes are the rows
     `change_starts[r]:change_starts[r+1]` of `changes`, each a species and a step. Draws (species, law) and the
     resets' assignments (species, expression) are listed in the same way. A `plain` scheme needs the interpreter for
-    no rate, and has no draw or reset.
+    no rate, and has no draw or reset. Runs take the rows of `starts` in turn.
     """
 
     network: Network
@@ -47,7 +47,7 @@ class Rules(NamedTuple):
     triggers: Ints
     assignment_starts: Ints
     assignments: Ints
-    start: Floats
+    starts: Floats
     key: Stream
     thinned: bool
     plain: bool
@@ -75,7 +75,9 @@ class Walker(NamedTuple):
     stop: Bools
 
 
-def rules_of(system: System, key: Stream, *, stops_at_target: bool, ceiling: int, max_events: int) -> Rules:
+def rules_of(
+    system: System, starts: Ints, key: Stream, *, stops_at_target: bool, ceiling: int, max_events: int
+) -> Rules:
     structure, reactions = system.structure, range(len(system.changes))
     timed = np.array([structure.mentions_time(structure.expressions[r]) for r in reactions])
     # Survivors are drawn from the count before the reaction, so they come first.
@@ -91,7 +93,7 @@ def rules_of(system: System, key: Stream, *, stops_at_target: bool, ceiling: int
         np.array([draw.parameter for draw in draws], np.float64),
         np.array([reset.trigger for reset in structure.resets], np.int64),
         *_listed([list(reset.assignments) for reset in structure.resets]),
-        system.start.astype(np.float64),
+        np.array(starts, np.float64, order="C"),
         key,
         bool(timed.any()),
         not (draws or structure.resets or any(math.isnan(constant) for constant, _ in shortcuts)),
@@ -102,7 +104,7 @@ def rules_of(system: System, key: Stream, *, stops_at_target: bool, ceiling: int
 
 
 def new_walker(rules: Rules, stop: Bools) -> Walker:
-    species, resets = rules.start.size, rules.triggers.size
+    species, resets = rules.starts.shape[1], rules.triggers.size
     padded = _private(species + 1, np.float64)
     padded[species] = 1.0
     return Walker(

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Floats, inlined
+from mesolve._kernels import Floats
 from mesolve.model.program import propensity
+from mesolve.reference.simulation.compiling import merged
 from mesolve.reference.simulation.intervals import bounds
 from mesolve.reference.simulation.jumps import chosen, sum_rates
 from mesolve.reference.simulation.tables import GOING, OVER_BUDGET, STOPPED, TIME, WINDOW, Rules, Walker
@@ -24,7 +25,7 @@ _SUSPICION = 1e3
 _FEWEST_IDLE_STEPS = 10_000_000
 
 
-@inlined
+@merged
 def _ways(rules: Rules, counts: Floats, r: int) -> float:
     """What multiplies reaction r's rate expression in its propensity."""
     ways = 1.0
@@ -37,7 +38,7 @@ def _ways(rules: Rules, counts: Floats, r: int) -> float:
     return ways
 
 
-@inlined
+@merged
 def _envelope(rules: Rules, walker: Walker, first: float, last: float) -> tuple[float, float]:
     """A bound on the total rate between the two times, and a measure of its slack, also as a rate."""
     bound, slack = 0.0, 0.0
@@ -53,7 +54,7 @@ def _envelope(rules: Rules, walker: Walker, first: float, last: float) -> tuple[
     return bound * _MARGIN, slack
 
 
-@inlined
+@merged
 def next_thinned_event(rules: Rules, walker: Walker, horizon: float) -> tuple[int, int]:
     """Move the clock to the next event and return its reaction, or to the horizon and return -1; status first.
 
