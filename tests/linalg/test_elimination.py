@@ -135,11 +135,21 @@ LANDSCAPES = {
 }
 
 
-@pytest.mark.parametrize("shape", [(60, 45), (12, 9, 10)])
+# In a thin strip there is no way round a rate that underflows.
+@pytest.mark.parametrize("shape", [(60, 45), (12, 9, 10), (400, 3)])
 @pytest.mark.parametrize("landscape", LANDSCAPES)
 def test_range_is_never_lost(landscape, shape):
     diagonal = np.array([1, -1, 0][: len(shape)])
     chain = lattice(shape, LANDSCAPES[landscape], [lambda p: p + diagonal])
+    assert_same_solves(frontal(chain), BandedFactors(chain), np.random.default_rng(0), chain.size)
+
+
+@pytest.mark.parametrize("decades", [1, 5, 20, 70])
+@pytest.mark.parametrize("shape", [(1000,), (300, 4), (40, 40)])
+def test_ordinary_rates_whose_products_underflow(shape, decades):
+    """Every state has a fast exit, so pivots stay near one while far states are reached only by rare runs."""
+    exits = Wide.of(np.ones(np.prod(shape)))
+    chain = lattice(shape, lambda a, b: np.full(len(a), -float(decades)), exits=exits)
     assert_same_solves(frontal(chain), BandedFactors(chain), np.random.default_rng(0), chain.size)
 
 
