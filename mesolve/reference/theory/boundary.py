@@ -25,10 +25,7 @@ _MOST_ENTRIES = 2_000_000
 
 
 class Layer(NamedTuple):
-    """The layer's counts from the edge inwards, the log of the law on them, and the log of the flux over the edge.
-
-    The flux is NaN where jumps can pass over the end without stopping.
-    """
+    """The layer's counts from the edge inwards, the log of the law on them, and the log of the flux over the edge."""
 
     counts: Floats
     log_law: Floats
@@ -43,7 +40,8 @@ def solve_layer(rates: Rates, edge: Edge, nearest: float, opposite: float, outer
     moves = _moves(rates, step, size)
     reach = max([0, *(-shift for shift in moves)])
     size = max(1, min(size, _MOST_ENTRIES // (1 + reach + max([0, *moves]))))
-    counts = first + step * np.arange(min(size + reach, max(size, round((opposite - first) / step) + 1)))
+    total = min(size + reach, max(size, round((opposite - first) / step) + 1))
+    counts = first + step * np.arange(total, dtype=np.float64)
     propensities = rates.exact(counts)
     # Unknowns are the law over this guess, so that all are of order 1.
     guess = outer(np.where(counts == edge.count, counts + step / 2, counts))
@@ -52,12 +50,10 @@ def solve_layer(rates: Rates, edge: Edge, nearest: float, opposite: float, outer
     guess = _filled(guess)
     flows = {shift: chances @ propensities for shift, chances in moves.items()}
     log_law = guess + np.log(_balance(flows, propensities.sum(axis=0), guess, size))
-    exits, landings = np.zeros(counts.size), [np.empty(0)]
+    exits = np.zeros(counts.size)
     for shift in (shift for shift in flows if shift < 0):
         exits[:-shift] += flows[shift][:-shift]
-        landings.append(counts[:-shift][flows[shift][:-shift] > 0] + shift * step)
-    sealed = rates.ends(np.concatenate(landings)).all()
-    return Layer(counts[:size], log_law[:size], float(logsumexp(log_law + np.log(exits))) if sealed else math.nan)
+    return Layer(counts[:size], log_law[:size], float(logsumexp(log_law + np.log(exits))))
 
 
 def _moves(rates: Rates, step: int, size: int) -> dict[int, Floats]:

@@ -104,6 +104,8 @@ class Escape:
     def _obstacle(self, basin: Point, exit_: Point | Edge, log_time: float) -> str | None:
         """Why the prefactor cannot be trusted, if it cannot."""
         landscape, rates = self._landscape, self._landscape.rates
+        if flaw := landscape.edges[0].flaw or landscape.edges[1].flaw:
+            return flaw
         if self._pinned and (self._leaks or self._adrift):
             return f"the drift presses {rates.name} against a limit of its range, where the law is not Gaussian"
         if not self._connected():
@@ -119,10 +121,6 @@ class Escape:
             return None
         if landscape.edges[1].kind == "end" and rates.jumps.bursts and landscape.points[-1].stable:
             return "random bursts overshoot the threshold by any amount"
-        if any(
-            layer and math.isnan(layer.log_flux) and np.isfinite(layer.log_law).any() for layer in self._layers.values()
-        ):
-            return "a jump can pass over the states that until names; write it with <= or >="
         return "a rate is discontinuous, or vanishes, on the way out"
 
     def _connected(self) -> bool:

@@ -18,12 +18,13 @@ _WIDEST_NEIGHBOURHOOD = 1000
 class Edge:
     """A "wall" is the last reachable count, and an "end" the first that stops the process. `outward` is -1 or 1.
 
-    An "open" edge is as far as the rates can be computed.
+    An "open" edge is as far as the rates can be computed. `flaw` says why crossing an end may not satisfy `until`.
     """
 
     count: float
     kind: Literal["wall", "end", "open"]
     outward: int
+    flaw: str | None = None
 
 
 class Extent:
@@ -63,11 +64,21 @@ class Extent:
         if not 0 <= beyond < self._counts.size:
             return Edge(last, "open" if outward > 0 and math.isinf(self._rates.highest) else "wall", outward)
         if self._ended[beyond]:
-            return Edge(float(self._counts[beyond]), "end", outward)
+            return Edge(float(self._counts[beyond]), "end", outward, self._flaw(self._counts[beyond], outward))
         # A rate that merely overflows far up is a fault only if the law reaches that far.
         if outward < 0 or (self._rates.exact(self._counts[[beyond]]) < 0).any():
             raise rate_fault(self._rates, self._counts[beyond])
         return Edge(last, "open", outward)
+
+    def _flaw(self, end: float, outward: int) -> str | None:
+        rates, live = self._rates, self._counts[self._first : self._last + 1]
+        targets = (live + rates.jumps.fixed[:, None])[rates.exact(live) > 0]
+        landings = np.unique(np.append(targets[outward * (targets - end) > 0], end))
+        if not (ended := rates.ends(landings)).all():
+            return f"a jump can pass over until to {rates.name}={landings[~ended][0]:.0f}; write it with <= or >="
+        if (stuck := landings[~rates.system.ended(rates.states(landings))]).size:
+            return f"the process can come to rest at {rates.name}={stuck[0]:.0f}; add that state to until"
+        return None
 
 
 def rate_fault(rates: Rates, count: float) -> Exception:

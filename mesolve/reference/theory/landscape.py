@@ -1,6 +1,7 @@
 """The basins that the process visits, the barriers between them, and the WKB law over them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +35,7 @@ class Landscape:
         self.rates, self.edges = rates, edges
         line = zero_energy_line(rates, np.array([point.count for point in points]))
         measured = [
-            Point(*point, float(np.abs(curvature) ** -0.5), float(np.exp(stiffness)))
+            Point(point.count, point.stable, float(np.abs(curvature) ** -0.5), float(np.exp(stiffness)))
             for point, curvature, stiffness in zip(points, line.curvature, line.log_stiffness, strict=True)
         ]
         self.points = _macroscopic(_macroscopic(measured, edges[0])[::-1], edges[1])[::-1]
@@ -82,7 +83,7 @@ class Landscape:
         log_density = self.profile.log_density(np.array([saddle.count]))[0]
         return float(log_density + np.log(saddle.diffusion / (math.sqrt(2 * math.pi) * saddle.width)))
 
-    def action(self, places: list[Point] | list[Point | Edge]) -> Floats:
+    def action(self, places: Sequence[Point | Edge]) -> Floats:
         """S at each place; inf at an edge that cannot be crossed."""
         values = self.profile.action(np.array([place.count for place in places]))
         return np.where([isinstance(place, Edge) and place.kind != "end" for place in places], math.inf, values)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.integrate import quad, solve_ivp
@@ -22,7 +22,8 @@ _HUGE = 1e300
 _MOST_EVALUATIONS = 100_000
 
 
-class FixedPoint(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class FixedPoint:
     count: float
     stable: bool
 
@@ -33,7 +34,7 @@ class MeanField:
     def __init__(self, rates: Rates) -> None:
         self._rates = rates
         offsets = _OFFSETS[: np.searchsorted(_OFFSETS, (rates.highest - rates.lowest) / 2) + 1]
-        top = rates.highest - offsets if math.isfinite(rates.highest) else []
+        top = rates.highest - offsets if math.isfinite(rates.highest) else np.empty(0)
         grid = np.unique(np.concatenate([rates.lowest + offsets, top]))
         grid = grid[(grid >= rates.lowest) & (grid <= rates.highest)]
         balance = self._balance(grid)

@@ -94,9 +94,9 @@ def _resolved(rates: Rates, breaks: Floats) -> tuple[Floats, Floats, Bools]:
         done = converged | (half < np.maximum(_NARROWEST, 1e-13 * middles)) | np.isnan(values[0]).all(axis=1)
         kept.append((lefts[done], series[:, done], ~(tails[0] + tails[2] < _STEP)[done]))
         lefts, rights = np.append(lefts[~done], middles[~done]), np.append(middles[~done], rights[~done])
-    starts, pieces, failures = (np.concatenate([part[k] for part in kept], axis=k % 2) for k in range(3))
-    order = np.argsort(starts)
-    return np.append(starts[order], breaks[-1]), pieces[:, order], failures[order]
+    firsts, pieces, failures = zip(*kept, strict=True)
+    order = np.argsort(starts := np.concatenate(firsts))
+    return np.append(starts[order], breaks[-1]), np.hstack(pieces)[:, order], np.concatenate(failures)[order]
 
 
 def _antiderivative(series: Floats, half: Floats, origin: int) -> Floats:

@@ -83,7 +83,7 @@ class Rates:
         numbers = self.system.constants[np.isfinite(self.system.constants)]
         named = (numbers[:, None] - self._offsets[self._moving]) / self._slopes[self._moving]
         near = np.add.outer(np.append(named, self.start), spacing * np.arange(-1, 2)).ravel()
-        top = self.highest - offsets if math.isfinite(self.highest) else []
+        top = self.highest - offsets if math.isfinite(self.highest) else np.empty(0)
         return self.on_lattice(np.concatenate([self.lowest + offsets, top, near]), spacing)
 
     def on_lattice(self, n: Floats, spacing: int) -> Floats:
@@ -103,7 +103,7 @@ class Rates:
     @property
     def mass_action(self) -> bool:
         """Whether every propensity is a constant times falling factorials, however it was written."""
-        masked = self.system.reactants[np.ix_(self.reactions, self._moving)] > self.orders[:, self._moving]
+        masked = self.system.reactants[self.reactions][:, self._moving] > self.orders[:, self._moving]
         return not (np.isnan(self._constants).any() or masked.any())
 
     def log_leading(self, n: Floats) -> Floats:
@@ -133,7 +133,7 @@ class Rates:
 
     def _log_coefficients(self, n: Floats) -> Floats:
         logs = np.repeat(self._constants[:, None], n.size, axis=1)
-        for row in np.flatnonzero(np.isnan(self._constants)):
+        for row in np.flatnonzero(np.isnan(self._constants)).tolist():
             logs[row] = self._log_coefficient(row, n)
         return logs
 
