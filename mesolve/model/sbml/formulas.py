@@ -168,8 +168,6 @@ class Formulas:
                 raise source.error(f"'{name[:80]}' is not one of its arguments.")
             return Name(f"#{names.index(name)}")
 
-        if "http://sbml.org/annotations/distribution" in function.getAnnotationString():
-            raise source.error("it stands for a random draw, which a formula cannot hold.")
         return self._node(function.getBody(), source, argument)
 
 
@@ -199,10 +197,8 @@ def _of_any_length(code: int, arguments: list[Node], source: Source) -> Node | N
     """The operators that take any number of arguments; None for any other, or for too few."""
     if code == libsbml.AST_FUNCTION_PIECEWISE and arguments:
         # With no 'otherwise', the value is undefined: an error only if it is ever needed.
-        node = arguments[-1] if len(arguments) % 2 else Call("/", (ZERO, ZERO), source)
-        for value, condition in reversed(list(zip(arguments[::2], arguments[1::2], strict=False))):
-            node = Call("where", (condition, value, node), source)
-        return node
+        otherwise = arguments[-1] if len(arguments) % 2 else Call("/", (ZERO, ZERO), source)
+        return _piecewise(list(zip(arguments[::2], arguments[1::2], strict=False)), otherwise, source)
     if code in _RELATIONS and len(arguments) >= 2:
         return chained([("and", Call(_RELATIONS[code], pair, source)) for pair in pairwise(arguments)], source)
     if code == libsbml.AST_LOGICAL_XOR:
@@ -216,6 +212,18 @@ def _of_any_length(code: int, arguments: list[Node], source: Source) -> Node | N
     if join and arguments:
         return Call(join, tuple(arguments), source) if len(arguments) > 1 else arguments[0]
     return None
+
+
+def _piecewise(pieces: list[tuple[Node, Node]], otherwise: Node, source: Source) -> Node:
+    """A long table is halved, to keep the tree shallow."""
+    if len(pieces) > _GROUP:
+        early, late = pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]
+        is_early = chained([("or", as_condition(condition)) for _, condition in early], source)
+        halves = _piecewise(early[:-1], early[-1][0], source), _piecewise(late, otherwise, source)
+        return Call("where", (is_early, *halves), source)
+    for value, condition in reversed(pieces):
+        otherwise = Call("where", (condition, value, otherwise), source)
+    return otherwise
 
 
 def _number(ast: Any, source: Source) -> Node:

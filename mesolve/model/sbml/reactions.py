@@ -35,6 +35,12 @@ def reaction_statements(model: Any, symbols: Symbols, declared_reversible: Colle
     return statements
 
 
+def guard(condition: Node, species: str, source: Source) -> Statement:
+    """An idle reaction whose coefficient is undefined unless the condition holds, so no change of values escapes it."""
+    coefficient = Call("where", (condition, ZERO, Call("/", (ZERO, ZERO))), source)
+    return Statement("{} {} => 0 @ 0", (_without_exponents(coefficient), Name(species)), source, "a constraint")
+
+
 def _side(references: Any, model: Any, symbols: Symbols, source: Source) -> Side:
     side: Side = {}
     for reference in references:
@@ -52,9 +58,9 @@ def _side(references: Any, model: Any, symbols: Symbols, source: Source) -> Side
 
 def _stoichiometry(reference: Any, symbols: Symbols, source: Source) -> Node:
     name = reference.getId()
-    if reference.isSetStoichiometryMath():
+    if reference.isSetStoichiometryMath() and name not in symbols.supplied:
         return symbols.read(reference.getStoichiometryMath(), source)
-    if name in symbols.rules or name in symbols.initials or name in symbols.supplied:
+    if any(name in names for names in (symbols.rules, symbols.initials, symbols.supplied, symbols.mentioned)):
         return Name(name)
     # libsbml moves a rational stoichiometryMath into these two attributes.
     if not abs(value := reference.getStoichiometry() / (reference.getDenominator() or float("nan"))) < 1e300:

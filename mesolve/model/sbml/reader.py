@@ -1,5 +1,6 @@
 """Read SBML Levels 2 and 3, by translating the model to scheme text and parsing that."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -7,18 +8,20 @@ from typing import Any
 import libsbml
 
 from mesolve._errors import SchemeError
-from mesolve.model.expressions import Call, Name, Node, substitute, to_text
-from mesolve.model.limits import MAX_REACTIONS
+from mesolve.model.expressions import Call, Name, Node, substitute
+from mesolve.model.limits import MAX_COUNT, MAX_REACTIONS
 from mesolve.model.parser import parse_expression
 from mesolve.model.sbml.events import read_events
 from mesolve.model.sbml.formulas import ZERO
-from mesolve.model.sbml.reactions import reaction_statements
+from mesolve.model.sbml.reactions import guard, reaction_statements
 from mesolve.model.sbml.screening import Screened, screen
 from mesolve.model.sbml.simultaneity import check_simultaneous
-from mesolve.model.sbml.statements import TIME, Source, Statement, clashing_ids, note, respelled
+from mesolve.model.sbml.statements import TIME, Source, Statement, clashing_ids, note
 from mesolve.model.sbml.symbols import Symbols
 from mesolve.model.sbml.units import check_units
 from mesolve.model.scheme import Scheme, Value, from_text, system_of
+from mesolve.model.structure import CompiledReset
+from mesolve.model.system import System
 
 # libsbml's numbers for faults in annotations and in notes, which carry no mathematics.
 _COSMETIC = (*range(10401, 10405), *range(10801, 10806))
@@ -56,9 +59,10 @@ class _Translation:
         self._symbols = symbols = Symbols(model, source, self._values)
         if not symbols.counted:
             raise source.error("no reaction or event changes any species. Are they all boundary species?")
-        self._reactions = reaction_statements(model, symbols, screened.declared_reversible)
         self._events, notes = read_events(model, symbols)
         self._constraints = [_constraint(element, symbols) for element in model.getListOfConstraints()]
+        # Last, since a stoichiometry keeps its id only if some formula mentions it.
+        self._reactions = reaction_statements(model, symbols, screened.declared_reversible)
         self._closing = _until_and_reports(screened, symbols)
         self._heading = [
             note(source, model.getName() or model.getId() or "An SBML model"),
@@ -72,6 +76,7 @@ class _Translation:
         system = system_of(scheme)
         events = []
         for event, reset in zip(self._events, system.structure.resets, strict=True):
+            _check_fixed_counts(system, reset, event.statement.source)
             is_due = event.fires_at_start and system.evaluate(reset.trigger, system.start)[0] > 0
             events += [event.at_start(), event] if is_due else [event]
         if len(events) > len(self._events):
@@ -104,7 +109,7 @@ class _Translation:
                 raise
             statement, message = statements[int(found[1]) - 1], str(error)[found.end() :]
             if any(statement is constraint for constraint in self._constraints):
-                message = f"it does not hold: {to_text(respelled(statement.parts[0], spelling))[:200]}."
+                message = "it does not hold for these values." + message[message.index("\n") :]
             raise statement.source.error(message) from None
 
     def _checked_own_names(self) -> dict[str, str]:
@@ -115,13 +120,23 @@ class _Translation:
         return self._own_names
 
 
+def _check_fixed_counts(system: System, reset: CompiledReset, source: Source) -> None:
+    """A count that depends on the state can only be checked when the event fires."""
+    structure = system.structure
+    for s, k in reset.assignments:
+        if not structure.names.varying(structure.expressions[k]):
+            value = float(system.evaluate(k, system.start)[0])
+            if not (0 <= value <= MAX_COUNT and math.isclose(value, round(value), rel_tol=1e-12, abs_tol=1e-12)):
+                raise source.error(
+                    f"it sets {system.species[s]} to {value:.15g}, but a count is a whole number from 0 up."
+                )
+
+
 def _constraint(element: Any, symbols: Symbols) -> Statement:
     source = symbols.source.of(element, "constraint")
     condition = symbols.read(element, source)
     if not symbols.varies(condition):
-        # An idle reaction with a coefficient that is otherwise undefined: no later change of values escapes it.
-        species = Name(next(name for name in symbols.of_kind("species") if name in symbols.counted))
-        return Statement("where({}, 0, 0/0) {} => 0 @ 0", (condition, species), source, "constraint: must hold")
+        return guard(condition, next(name for name in symbols.of_kind("species") if name in symbols.counted), source)
     if _says_not_negative(condition, symbols):
         return note(source, f"The constraint on line {source.line} always holds: no count is negative.")
     raise source.error("a condition on the counts or the time is not enforced. Remove it; 'until' can end the process.")

@@ -1,7 +1,8 @@
 """Check a file's XML before libsbml sees it.
 
 libsbml expands entities, recurses on the C stack, and reads "2.5" as the integer 2. Expat, driven from here,
-stops at the first sign of any of those.
+stops at the first sign of any of those. Notes, annotations and optional packages hold no mathematics, and libsbml
+takes minutes over deep ones, so they are cut out.
 """
 
 import re
@@ -14,10 +15,15 @@ from mesolve.model.sbml.statements import NAMESPACE, Source
 MAX_NESTING = 1_000
 MAX_CHAIN = 5_000  # libsbml stores a sum of n terms as a tree n deep
 MAX_ATTRIBUTES = 200
+MAX_ELEMENTS = 200_000  # not counting those that are cut out
+
+_ASIDES = ("notes", "annotation", "annotation-xml", "message")
+_DISTRIBUTION = "http://sbml.org/annotations/distribution"
 
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 _WHOLE = r"[-+]?[0-9]{1,10}"
 _REAL = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|INF|NaN)"
+_TINY = re.compile(r"[-+]?([0-9]+(?:\.[0-9]*)?|\.[0-9]+)[eE]-[0-9]+")
 _NUMBERS = {
     "integer": _WHOLE,
     "real": _REAL,
@@ -30,7 +36,7 @@ _NUMBERS = {
 class Screened:
     """The text to give libsbml, and the few facts about it that libsbml does not keep."""
 
-    text: str
+    text: str = ""
     packages: list[str] = field(default_factory=list)
     declared_reversible: set[str] = field(default_factory=set)
     annotations: list[tuple[str, dict[str, str], int]] = field(default_factory=list)
@@ -40,6 +46,8 @@ class Screened:
 class _Open:
     tag: str
     attributes: dict[str, str]
+    start: int
+    is_aside: bool
     children: int = 0
     height: int = 0
     text: list[str] = field(default_factory=list)
@@ -54,7 +62,11 @@ def screen(text: str, origin: str) -> Screened:
 
 class _Screen:
     def __init__(self, text: str, origin: str) -> None:
-        self._found, self._origin = Screened(text), origin
+        self._found, self._origin = Screened(), origin
+        self._bytes = text.encode(errors="surrogatepass")
+        self._kept: list[bytes] = []
+        self._kept_until = self._elements = 0
+        self._optional: set[str] = set()
         self._open: list[_Open] = []
         self._parser = parser = expat.ParserCreate(namespace_separator=" ")
         parser.StartDoctypeDeclHandler = self._doctype
@@ -63,9 +75,10 @@ class _Screen:
 
     def run(self) -> Screened:
         try:
-            self._parser.Parse(self._found.text.encode(errors="surrogatepass"), True)
+            self._parser.Parse(self._bytes, True)
         except expat.ExpatError as error:
             raise self._error(f"not well formed: {expat.ErrorString(error.code)}. Is the file complete?") from None
+        self._found.text = b"".join([*self._kept, self._bytes[self._kept_until :]]).decode()
         return self._found
 
     def _error(self, message: str) -> SchemeError:
@@ -85,11 +98,23 @@ class _Screen:
             self._root(tag, attributes)
         elif self._open[-1].tag == "cn":
             self._open[-1].text.append(f"<{tag}/>")
+        is_aside = tag in _ASIDES or namespace in self._optional or (bool(self._open) and self._open[-1].is_aside)
+        self._open.append(_Open(tag, attributes, self._parser.CurrentByteIndex, is_aside))
         if namespace == NAMESPACE:
             self._found.annotations.append((tag, attributes, self._parser.CurrentLineNumber))
-        elif tag == "reaction" and "reversible" in attributes:
+        elif namespace == _DISTRIBUTION:
+            raise self._error("its annotation makes it a random draw, which a formula cannot hold.")
+        if not is_aside:
+            self._core_element(tag, attributes)
+
+    def _core_element(self, tag: str, attributes: dict[str, str]) -> None:
+        self._elements += 1
+        if self._elements > MAX_ELEMENTS:
+            raise self._error(f"the model has more than {MAX_ELEMENTS:,} elements.")
+        if tag == "reaction" and "reversible" in attributes:
             self._found.declared_reversible.add(attributes.get("id", ""))
-        self._open.append(_Open(tag, attributes))
+        if tag in ("parameter", "localParameter"):
+            self._check_underflow(attributes.get("value", ""))
 
     def _root(self, tag: str, attributes: dict[str, str]) -> None:
         if tag != "sbml":
@@ -102,6 +127,7 @@ class _Screen:
                     hint = "Flatten the model first." if package == "comp" else "Only core SBML is read."
                     raise self._error(f"the model requires the SBML package '{package}'. {hint}")
                 self._found.packages.append(package)
+                self._optional.add(uri)
 
     def _characters(self, text: str) -> None:
         if self._open[-1].tag == "cn":
@@ -109,16 +135,33 @@ class _Screen:
 
     def _end(self, _: str) -> None:
         closed = self._open.pop()
+        if closed.is_aside:
+            if closed.children and self._open and not self._open[-1].is_aside:
+                self._cut(closed.start, self._bytes.index(b">", self._parser.CurrentByteIndex) + 1)
+            elif self._open:
+                self._open[-1].children += 1
+            return
         height = closed.height + (closed.children if closed.tag in ("apply", "piecewise") else 1)
         if height > MAX_CHAIN:
             raise self._error(f"a formula chains more than {MAX_CHAIN:,} terms.")
-        if closed.tag == "cn" and not any(item.tag in ("notes", "annotation") for item in self._open[:12]):
+        if closed.tag == "cn":
             self._check_number("".join(closed.text).strip(), closed.attributes)
         if self._open:
             self._open[-1].children += 1
             self._open[-1].height = max(self._open[-1].height, height)
 
+    def _cut(self, start: int, end: int) -> None:
+        self._kept += [self._bytes[self._kept_until : start], b"\n" * len(self._bytes[start:end].splitlines()[1:])]
+        self._kept_until = end
+
     def _check_number(self, text: str, attributes: dict[str, str]) -> None:
         kind = attributes.get("type", "real")
         if attributes.get("base", "10") != "10" or not re.fullmatch(_NUMBERS.get(kind, _REAL), text):
             raise self._error(f"'{text[:40]}' cannot be read as a decimal number of type '{kind[:40]}'.")
+        if kind == "real":
+            self._check_underflow(text)
+
+    def _check_underflow(self, text: str) -> None:
+        """libsbml reads too small a number as 0."""
+        if (match := _TINY.fullmatch(text.strip())) and match[1].strip("0.") and float(text) == 0:
+            raise self._error(f"{text[:40]} is outside the range of numbers, 1e-307 to 1e308.")

@@ -6,6 +6,7 @@ The two agree unless events can be due at once and touch the same species.
 """
 
 import math
+from collections import ChainMap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -35,22 +36,28 @@ class Manner:
 
 
 class _Event:
-    def __init__(self, system: System, reset: CompiledReset, manner: Manner) -> None:
+    def __init__(self, system: System, reset: CompiledReset, manner: Manner, parameters: dict[str, float]) -> None:
         structure = system.structure
 
         def species_in(nodes: Iterable[Node]) -> set[str]:
             return {name.name for node in nodes for name in mentions(node) if name.name in structure.names.species}
 
-        trigger = structure.expressions[reset.trigger]
+        self.trigger = trigger = structure.expressions[reset.trigger]
         self.manner = manner
         self.values = {system.species[s]: structure.expressions[k] for s, k in reset.assignments}
         self.watches, self.reads = species_in([trigger]), species_in(self.values.values())
         self.times = set(switch_times(system, reset.trigger, manner.place).tolist())
-        self.ranges = _ranges(trigger, system.parameters)
-        # The reactions, then the resets, that can turn the trigger on.
+        self.ranges = _ranges(trigger, parameters)
+        self.fixed = {name: n for name, value in self.values.items() if (n := folded(value, parameters)) is not None}
+        # What can turn the trigger on: reactions by their number, and other events counting down from -1.
         columns = [structure.names.species[name] for name in self.watches]
         self.causes = set(np.flatnonzero(system.changes[:, columns].any(axis=1)).tolist())
-        self.causes |= {-1 - k for k, r in enumerate(structure.resets) if any(s in columns for s, _ in r.assignments)}
+
+    def note_causes(self, events: Sequence["_Event"], parameters: dict[str, float]) -> None:
+        for k, event in enumerate(events):
+            is_touched = event is not self and event.values.keys() & self.watches
+            if is_touched and folded(self.trigger, ChainMap(event.fixed, parameters)) != 0:
+                self.causes.add(-1 - k)
 
     def can_coincide(self, other: "_Event") -> bool:
         for quantity in self.ranges.keys() & other.ranges.keys():
@@ -66,7 +73,10 @@ class _Event:
 
 def check_simultaneous(system: System, manners: Sequence[Manner]) -> None:
     """`manners` describes the scheme's resets, in order. Two resets with one manner stand for one event."""
-    events = [_Event(system, *pair) for pair in zip(system.structure.resets, manners, strict=True)]
+    parameters = system.parameters
+    events = [_Event(system, *pair, parameters) for pair in zip(system.structure.resets, manners, strict=True)]
+    for event in events:
+        event.note_causes(events, parameters)
     woken = {first: [event for event in events if event.watches & first.values.keys()] for first in events}
     for first, second in combinations(events, 2):
         if first.manner is not second.manner and first.can_coincide(second):

@@ -26,6 +26,7 @@ class Symbols:
 
     def __init__(self, model: Any, source: Source, supplied: Collection[str]) -> None:
         self.source, self.supplied = source, supplied
+        self.mentioned: set[str] = set()
         self.elements: dict[str, Any] = {}
         self.kinds: dict[str, str] = {}
         self.sources: dict[str, Source] = {}
@@ -55,6 +56,7 @@ class Symbols:
         """What an id stands for in a formula."""
         if self.kinds.get(name) not in (*_QUANTITIES, "reaction"):
             raise source.error(f"unknown id '{name[:80]}'. {suggestion(name, self.of_kind(*_QUANTITIES)[:1000])}")
+        self.mentioned.add(name)
         size = self._size(name)
         return Call("/", (Name(name), size), source) if size else Name(name)
 
@@ -78,7 +80,7 @@ class Symbols:
     def definitions(self, others: Iterable[Statement]) -> list[Statement]:
         """Every parameter and species, and whatever else they or `others` mention."""
         wanted = [n for n in self.of_kind("parameter", "local parameter") if n in self._values]
-        wanted += [*self.of_kind("species"), *(name for name in self.supplied if name in self._values)]
+        wanted += [*self.of_kind("species"), *(n for n in self.supplied if self.kinds.get(n) in _QUANTITIES)]
         wanted += [name.name for statement in others for part in statement.parts for name in mentions(part)]
         needed: set[str] = set()
         while wanted:
