@@ -13,6 +13,7 @@ import numpy as np
 from mesolve._kernels import Bools, Floats, Int32s, Ints, kernel
 from mesolve.linalg.propagation.flow import Flow
 from mesolve.linalg.wide import narrow
+from mesolve.model.program import Network
 from mesolve.model.system import System
 from mesolve.space.cut import Cut
 from mesolve.space.enumeration import search_from
@@ -51,11 +52,14 @@ class Window:
 
 
 class Frame:
-    """Lays windows. `directions` has a row for each face: the free species upwards, downwards, then diagonals."""
+    """Lays windows, with the rates of `network`.
 
-    def __init__(self, system: System, walls: Ints, *, absorbing: bool, max_states: int) -> None:
+    `directions` has a row for each face: the free species upwards, then downwards, then diagonals.
+    """
+
+    def __init__(self, system: System, network: Network, walls: Ints, *, absorbing: bool, max_states: int) -> None:
         self.system, self.walls, self.absorbing, self.max_states = system, walls, absorbing, max_states
-        self.free = system.conservation.free
+        self._network, self.free = network, system.conservation.free
         self.directions = _directions(self.free.size)
         self._steps = system.changes[:, self.free] @ self.directions.T
         self._least = np.maximum(2 * self._steps.max(axis=0), 4.0)
@@ -68,13 +72,17 @@ class Frame:
 
     def limits_around(self, points: Ints) -> Floats:
         """The faces for a law with this support, given in counts of the free species."""
-        limits = np.ceil((self.directions @ points.T).max(axis=1) + self.margins)
+        limits = np.ceil(self._heights(points).max(axis=1) + self.margins)
         if self.free.size == 1 and -limits[1] < _LINE_FLOOR:
             limits[1] = 0.0
         return np.asarray(limits)
 
     def inside(self, points: Ints, limits: Floats) -> Bools:
-        return np.asarray((self.directions @ points.T <= limits[:, np.newaxis]).all(axis=0))
+        return np.asarray((self._heights(points) <= limits[:, np.newaxis]).all(axis=0))
+
+    def _heights(self, points: Ints) -> Floats:
+        # Not a matrix product: for so thin a one, waking the threads of BLAS costs more than the work.
+        return np.asarray(np.einsum("ds,sn->dn", self.directions, points.T.astype(np.float64, order="C")))
 
     def lay(self, states: Ints, masses: Floats, limits: Floats, time: float, depth: float) -> tuple[Window, Floats]:
         """The window that these states reach, and their masses as a law on it. Bursts go `depth` decades deep."""
@@ -85,7 +93,9 @@ class Frame:
         diagonals = self.directions[2 * count :]
         faces = np.concatenate([diagonals, np.zeros_like(diagonals)], axis=1)
         cut = Cut(self.free, low, high, self.walls, faces, limits[2 * count :].copy(), depth)
-        search, order = search_from(self.system, cut, states, self.absorbing, self.max_states, time=time)
+        search, order = search_from(
+            self.system, cut, states, self.absorbing, self.max_states, network=self._network, time=time
+        )
         numbers, sources, targets, rates, reactions = _sorted_jumps(search, order)
         found = search.states.take(order, axis=0).astype(np.int64)
         points = found if found.shape[1] == count else found.take(self.free, axis=1)
@@ -93,13 +103,12 @@ class Frame:
         law[numbers[: masses.size]] = masses
         return Window(found, Flow(sources, targets, rates, points), reactions, search.ended[order], limits, time), law
 
-    def culprits(self, window: Window, rates: Floats, exposure: Floats, allowed: float) -> Bools:
-        """The faces through which too much leaks. `rates` are the leaks' own, and `exposure` is a stride's."""
+    def culprits(self, window: Window, losses: Floats, allowed: float) -> Bools:
+        """The faces through which too much leaks. `losses` is log10 of what each of the window's leaks lost."""
         sources = window.flow.sources[window.leaks]
-        losses = exposure[sources] + np.log10(np.maximum(rates, 1e-320))
         worst = losses >= min(losses.max() - 2, np.log10(allowed / sources.size))
         steps = self._steps[window.reactions[window.leaks[worst]]]
-        crossed = window.flow.points[sources[worst]] @ self.directions.T + steps > window.limits
+        crossed = self._heights(window.flow.points[sources[worst]]).T + steps > window.limits
         # A jump that crosses no face by itself has set off a reset, which may land anywhere.
         return np.asarray(crossed.any(axis=0) | (not crossed.any(axis=1).all()))
 

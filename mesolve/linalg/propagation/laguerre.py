@@ -48,7 +48,7 @@ def expand(resolvent: Resolvent, law: Floats, demand: Demand) -> tuple[Stride, C
     end = reach * step
     spans = demand.marks if reach >= demand.marks[-1] / step else np.append(demand.marks[demand.marks < end], end)
     spans = np.union1d(spans, spans[-1] * np.array([0.25, 0.5, 0.75]))
-    laws = _laguerre(spans / step, terms).T @ np.array(images[:terms])
+    laws = np.einsum("kj,kn->jn", _laguerre(spans / step, terms), np.array(images[:terms]), order="C")
     growth = _amplification()[: terms + 1, np.minimum(np.searchsorted(_GRID, spans / step), _GRID.size - 1)]
     errors = norms[terms] * growth[terms] + _SOLVE_ROUNDING * (np.array(norms[:terms]) @ growth[1:])
     errors += np.abs(laws.sum(axis=1) - law.sum())
@@ -70,7 +70,7 @@ def _series(
         vector, count = vector - images[-1], len(images)
         size = np.abs(vector)
         norms.append(float(size.sum()))
-        allowed = demand.error / max(float(size @ demand.weights), 1e-300)
+        allowed = demand.error / max(float((size * demand.weights).sum()), 1e-300)
         within = int(np.searchsorted(_amplification()[count], allowed))
         if within and _GRID[within - 1] > reach:
             terms, reach = count, float(_GRID[within - 1])

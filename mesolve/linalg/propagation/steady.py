@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from mesolve._errors import TooLargeError
 from mesolve._kernels import Floats
 from mesolve.linalg.propagation.flow import Demand, Flow, Stride
 from mesolve.linalg.propagation.laguerre import REACH, Convergence, expand
@@ -13,7 +14,7 @@ from mesolve.linalg.propagation.uniformisation import uniformise
 _SOLVES_PER_STRIDE = 40
 # Limits on one stride of uniformisation. They keep it short enough to interrupt, and its laws in memory.
 _MOST_STEPS, _MOST_PRODUCTS, _MOST_ENTRIES, _MOST_MARKS = 4000.0, 1e9, 2e7, 64
-_LEAST_BOLDNESS = 4.0
+_LEAST_BOLDNESS, _HOPELESS_STEPS = 4.0, 1e9
 
 
 def product_seconds(flow: Flow) -> float:
@@ -29,7 +30,7 @@ class SteadyStepper:
 
     def __init__(self) -> None:
         self.used: set[str] = set()
-        self.stiff = False
+        self.stiff = self._stalled = False
         self._steps = 1000.0
         self._flow: Flow | None = None
         self._resolvent: Resolvent | None = None
@@ -43,27 +44,27 @@ class SteadyStepper:
     def stride(self, flow: Flow, law: Floats, demand: Demand, now: float) -> Stride:
         if flow is not self._flow:
             self._flow, self._resolvent, self._resolvent_cost = flow, None, None
-        if not law @ flow.outflow > 0 and not law[flow.outflow > 0].any():
+        if not np.logical_and(law, flow.outflow).any():
             marks = demand.marks[:_MOST_MARKS]
             return Stride(marks, np.broadcast_to(law, (marks.size, law.size)), np.zeros(marks.size))
         # A step far beyond the next mark would bury that mark's small probabilities in rounding.
         step = min(self._step, now + float(demand.marks[0]))
-        self.stiff = self._resolvent_pays(flow, min(REACH / 2 * step, float(demand.marks[-1])))
+        self.stiff = self._resolvent_pays(flow, step, float(demand.marks[-1]))
         self.used.add("resolvent" if self.stiff else "uniformisation")
         return self._by_resolvent(flow, law, demand, step) if self.stiff else self._by_steps(flow, law, demand)
 
-    @property
-    def is_confined(self) -> bool:
-        """Whether the factors were wanted but do not fit in memory."""
-        return self._resolvent_cost == math.inf
-
-    def _resolvent_pays(self, flow: Flow, span: float) -> bool:
-        steps = flow.fastest * span
+    def _resolvent_pays(self, flow: Flow, step: float, last: float) -> bool:
+        steps = flow.fastest * min(REACH / 2 * step, last)
         if steps < 1000:
             return False
         if self._resolvent_cost is None:
             factorising, solving = resolvent_seconds(flow, held=1)
             self._resolvent_cost = factorising + _SOLVES_PER_STRIDE * solving
+        if self._resolvent_cost == math.inf and flow.fastest * last > _HOPELESS_STEPS:
+            raise TooLargeError(
+                f"these times need {flow.fastest * last:.0e} steps, or the factors of {flow.size:,} states, "
+                "which do not fit in memory. Ask for earlier times, or use a smaller population."
+            )
         return steps * product_seconds(flow) > self._resolvent_cost
 
     def _by_steps(self, flow: Flow, law: Floats, demand: Demand) -> Stride:
@@ -93,6 +94,10 @@ class SteadyStepper:
             self._succeeded(resolvent.step, convergence, float(marks[-1]))
         elif stride.exposure is None:
             self._failed(resolvent.step)
+        elif self._stalled:
+            # A resolvent sees far beyond its own step. Where the counts grow, no window would hold all that it sees.
+            self._step = resolvent.step / 1.5
+        self._stalled = not stride.spans.size
         return stride
 
     def _succeeded(self, step: float, convergence: Convergence, wanted: float) -> None:

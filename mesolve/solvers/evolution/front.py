@@ -10,14 +10,24 @@ from numpy.typing import ArrayLike
 from mesolve._errors import SchemeError, SolveError
 from mesolve._kernels import Floats
 from mesolve._progress import progress
+from mesolve.model.expressions import to_text
+from mesolve.model.program import propensities
 from mesolve.model.scheme import Scheme, with_until
+from mesolve.model.system import System
 from mesolve.results.layout import LAYOUTS
 from mesolve.results.provenance import provenance
+from mesolve.solvers.evolution.course import Course, ForcedCourse
+from mesolve.solvers.evolution.ground import Ground
 from mesolve.solvers.evolution.initial import start_from
 from mesolve.solvers.evolution.march import March
 from mesolve.solvers.evolution.record import Record
-from mesolve.solvers.options import Counts, check_choice, checked_max_states, walls_of
+from mesolve.solvers.evolution.scouts import Scouts
+from mesolve.solvers.evolution.terms import TimedRate, split_rates
+from mesolve.solvers.options import Counts, check_choice, checked_max_states, counts_text, walls_of
 from mesolve.space.window import Frame
+
+_ATOL_RANGE = (1e-13, 0.01)
+_ATTEMPTS = 4
 
 
 def evolve(
@@ -31,15 +41,91 @@ def evolve(
     max_states: int | None = None,
     layout: str = "grid",
 ) -> xr.Dataset:
-    """The distribution of the counts, and their means and variances, at each of `times`."""
+    """The `probability` of each state, and the `mean_count` and `variance` of each species, at each of `times`.
+
+    `error_estimate` bounds the total probability misplaced at each time. It is at most `atol`, or the call raises.
+
+    `initial` is the law at time 0: start counts such as `{"A": 10}`, an earlier result (its last time, if it has
+    several), or an array of probabilities. States where `until` holds, given here or in the scheme, absorb, and the
+    result then has the `survival` function and the `passage_density` too. `bounds` are reflecting walls.
+    """
     start = start_from(with_until(scheme, until), initial)
-    system = start.system
+    system, times, atol = start.system, _checked_times(times), _checked_atol(atol)
     check_choice("layout", layout, LAYOUTS)
-    absorbing = system.structure.document.until is not None
-    if any(map(system.structure.mentions_time, system.structure.expressions[: len(system.changes) + 1])):
-        raise SolveError("evolve does not take rates that depend on t yet.")
-    frame = Frame(system, walls_of(system, bounds), absorbing=absorbing, max_states=checked_max_states(max_states))
-    record = Record(system, np.array(times, float, ndmin=1), layout, atol, passage=absorbing)
-    with progress("evolve") as bar:
-        March(frame, record, atol, bar).run(start.states, start.masses)
-    return record.to_dataset(provenance(start.scheme, "evolve", {"atol": atol}))
+    walls, most, absorbing = walls_of(system, bounds), checked_max_states(max_states), _is_absorbing(system)
+    rates, network = split_rates(system) if system.structure.time_dependent else ([], system.network)
+    passage, strictness = absorbing or _zero_is_dead(system, rates), 1.0
+    for _ in range(_ATTEMPTS):
+        frame = Frame(system, network, walls, absorbing=absorbing, max_states=most)
+        ground = Ground(frame, Scouts(frame, times, atol), atol, strictness, float(times[-1]))
+        course = ForcedCourse(ground, rates) if rates else Course(ground)
+        record = Record(system, times, layout, atol, passage=passage)
+        with progress("evolve") as bar:
+            March(course, record, atol, bar).run(start.states, start.masses)
+        if (excess := ground.scouts.excess(record.moments)) <= 1:
+            break
+        strictness = ground.strictness_for(excess)
+    else:
+        raise SolveError(
+            "the variance does not settle as more states are taken in: rare runs to large counts dominate it. "
+            "Ask for earlier times, or use bounds= to solve a finite chain."
+        )
+    details = {
+        "until": to_text(system.structure.until) if passage else None,
+        "initial": "distribution" if start.is_given else None,
+        "atol": atol,
+        "bounds": counts_text(bounds),
+        "cut": record.extent_text(),
+        "states": ground.most_states,
+        "method": ", ".join(sorted(course.methods)) or "none",
+    }
+    return record.to_dataset(provenance(start.scheme, "evolve", details))
+
+
+def _checked_times(times: ArrayLike) -> Floats:
+    try:
+        given = np.array(times, ndmin=1)
+        if given.dtype.kind == "O" and all(isinstance(time, numbers.Real) for time in given.flat):
+            given = given.astype(np.float64)
+    except (ValueError, OverflowError):
+        given = np.array([None])
+    if given.dtype.kind not in "fiu" or given.ndim > 1 or not given.size:
+        raise SchemeError("times must be a number or a list of one or more numbers, such as [0, 1, 10].")
+    checked = given.astype(np.float64) + 0.0
+    if (wrong := ~((checked >= 0) & (checked < np.inf))).any():
+        raise SchemeError(
+            f"times must be finite and at least 0, not {checked[wrong][0]:g}. For the long run, use solve."
+        )
+    if (back := np.flatnonzero(np.diff(checked) <= 0)).size:
+        raise SchemeError(f"times must increase, but {checked[back[0] + 1]:g} follows {checked[back[0]]:g}.")
+    return checked
+
+
+def _checked_atol(atol: float) -> float:
+    least, most = _ATOL_RANGE
+    if not isinstance(atol, numbers.Real) or not least <= float(atol) <= most:
+        raise SchemeError(f"atol must be a number from {least:g} to {most:g}, not {atol!r}.")
+    return float(atol)
+
+
+def _is_absorbing(system: System) -> bool:
+    structure = system.structure
+    if structure.mentions_time(structure.until):
+        raise SchemeError(
+            f"evolve needs an until that depends on the counts alone, not '{to_text(structure.until)[:60]}'. "
+            "To stop at a time, make it the last of the times."
+        )
+    return structure.document.until is not None
+
+
+def _zero_is_dead(system: System, rates: list[TimedRate]) -> bool:
+    """Whether the state with no individuals can exist, and nothing ever happens there."""
+    laws, zero = system.conservation, np.zeros((1, len(system.species)))
+    if np.abs(laws.complete(zero[:, laws.free], system.start)).max() > 1e-6:
+        return False
+    at_zero = system.propensities(zero)[0]
+    for rate in rates:
+        at_zero[rate.reaction] = propensities(rate.steady, zero, 0.0)[0, 0]
+    adds = system.changes.any(axis=1)
+    adds[[draw.reaction for draw in system.draws if draw.law != "survivors"]] = True
+    return not at_zero[adds].any() and not any(reset.timed for reset in system.structure.resets)

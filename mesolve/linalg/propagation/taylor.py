@@ -1,0 +1,81 @@
+"""Rates that are polynomials in time, by the Taylor series of exp(Λt) p(t), with Λ above every total rate.
+
+For constant rates this is uniformisation. For varying ones the terms are still nearly all positive, so one series
+can span hundreds of jumps. The cut series satisfies the master equation but for its last terms, which bound the error.
+"""
+
+import math
+
+import numpy as np
+
+from mesolve._kernels import Floats, inlined, kernel
+from mesolve.linalg.propagation.driven import DrivenFlow, Drives, Polynomials
+from mesolve.linalg.propagation.flow import FLUSH, ROUNDING, add_inflow
+
+# The most for Λt: the first term, exp(-Λt) p, must leave room below it for the tails of p.
+MOST_JUMPS = 250.0
+_MOST_CANCELLATION = 4.0
+
+
+def sum_series(flow: DrivenFlow, factors: Polynomials, law: Floats, cutoff: float) -> tuple[Floats, float]:
+    """The law after `factors.length`, and the probability misplaced, which is infinite if the span is too long."""
+    span = factors.length
+    jumps = flow.fastest(factors.ceilings()) * span
+    if not jumps <= 2 * MOST_JUMPS:
+        return law, math.inf
+    result, terms, total, tail = _series(flow.drives, factors.coefficients * span, span, jumps, law, cutoff)
+    if not (total <= _MOST_CANCELLATION and tail <= cutoff):
+        return law, math.inf
+    rounding = abs(result.sum() - law.sum()) + ROUNDING * total * (2 + math.sqrt(terms) + jumps / 8)
+    return np.maximum(result, 0.0), float(rounding + 3 * tail)
+
+
+@inlined
+def _convolve(drives: Drives, g: int, coefficients: Floats, history: Floats, k: int, product: Floats) -> None:
+    """Term k of the law times group g's factor. `history` holds the latest terms, in rotation."""
+    product[:] = 0.0
+    for j in range(min(k + 1, len(coefficients))):
+        term, row, columns = history[(k - j) % len(history)], coefficients[j], drives.columns[g]
+        if drives.shared[g] >= 0:
+            factor = row[drives.shared[g]]
+            for i in range(product.size):
+                product[i] += factor * term[i]
+        else:
+            for i in range(product.size):
+                product[i] += row[np.uint32(columns[i])] * term[i]
+
+
+@kernel
+def _series(
+    drives: Drives, coefficients: Floats, span: float, jumps: float, law: Floats, cutoff: float
+) -> tuple[Floats, int, float, float]:
+    """The sum, the number of terms, the total of their norms, and that of the last few."""
+    size, depth, groups = law.size, len(coefficients) + 1, len(drives.columns)
+    history, norms = np.zeros((depth, size)), np.zeros(depth)
+    result, product, stay = np.empty(size), np.empty(size), np.empty(size)
+    total = tail = first = math.exp(-jumps)
+    for i in range(size):
+        result[i] = history[0, i] = first * law[i]
+        stay[i] = jumps - span * drives.outflows[groups, i]
+    k = 0
+    while (k < jumps + depth or tail > cutoff) and k < 4 * jumps + 400:
+        old, new = history[k % depth], history[(k + 1) % depth]
+        for i in range(size):
+            new[i] = stay[i] * old[i]
+        add_inflow(drives.table[drives.starts[groups] :], drives.rates, span, old, new)
+        for g in range(groups):
+            _convolve(drives, g, coefficients, history, k, product)
+            add_inflow(drives.table[drives.starts[g] : drives.starts[g + 1]], drives.rates, 1.0, product, new)
+            outflow = drives.outflows[g]
+            for i in range(size):
+                new[i] -= outflow[i] * product[i]
+        k += 1
+        for i in range(size):
+            new[i] = new[i] / k if abs(new[i]) > FLUSH else 0.0
+            result[i] += new[i]
+        norm = 0.0
+        for i in range(size):
+            norm += abs(new[i])
+        norms[k % depth], total = norm, total + norm
+        tail = norms.sum()
+    return result, k, total, tail

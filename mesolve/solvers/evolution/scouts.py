@@ -1,0 +1,156 @@
+"""Follow the probability that leaks from a window, to see what it could do to the moments.
+
+However little leaks, it may go on to grow without limit. A scout starts where a leak lands and moves by the mean field.
+"""
+
+import math
+
+import numpy as np
+
+from mesolve._errors import SolveError, TooLargeError
+from mesolve._kernels import Floats, Ints, inlined, kernel
+from mesolve.model.limits import MAX_COUNT
+from mesolve.model.program import STACK_SIZE, Network, propensity, run
+from mesolve.space.drift import Moves, moves_of
+from mesolve.space.enumeration import too_many_states
+from mesolve.space.window import Frame, Window
+
+# The lost probability may change a variance by this many times atol, relative to the variance or to 1.
+MOMENT_SLACK = 100.0
+_MOST_TIMES, _MOST_STEPS, _STEP = 64, 2000, 0.1
+# No window can follow a law over more jumps than this.
+_FARTHEST = 1e9
+
+
+class Scouts:
+    """Keeps each scout's probability, and its counts at some of the requested times (NaN where unknown).
+
+    Scouts keep within `sight`, a span of time that holds no reset and no pulse that their long steps could miss.
+    """
+
+    def __init__(self, frame: Frame, times: Floats, atol: float) -> None:
+        self._frame, self._allowed = frame, MOMENT_SLACK * atol
+        self._rows = np.unique(np.linspace(times.size - 1, 0, min(times.size, _MOST_TIMES)).astype(np.int64))
+        self._times, self._moves = times[self._rows], moves_of(frame.system)
+        stops = [reset.trigger for reset in frame.system.structure.resets]
+        self._stops = np.array(stops + [len(frame.system.changes)] * frame.absorbing, np.int64)
+        self.sight = (0.0, float(times[-1]))
+        self._sent: list[tuple[float, Floats]] = []
+
+    def send(self, window: Window, fluxes: Floats, lost: float, time: float) -> None:
+        """Share `lost` among the reactions by the `fluxes` of the window's leaks, and follow each one's largest."""
+        if not (total := fluxes.sum()) > 0:
+            return
+        reactions = window.reactions[window.leaks]
+        for r, share in enumerate((np.bincount(reactions, fluxes) / total).tolist()):
+            if lost * share * float(MAX_COUNT) ** 2 > self._allowed:
+                landing = self._landing(window, int(np.argmax(fluxes * (reactions == r))))
+                self._sent.append((lost * share, self._path(landing, time)))
+
+    def foresee(self, window: Window, law: Floats, leak: float, time: float) -> None:
+        """Give up at once if the law, whose entries above `leak` must be kept, will outgrow any window."""
+        frame, held = self._frame, window.states[law[:-1] >= min(leak, law.max())].astype(np.float64)
+        centre = window.states[law[:-1].argmax()].astype(np.float64)
+        bulk, steps = self._path(centre, time), np.maximum(np.abs(self._moves.steps).max(axis=0), 1)
+        if (np.abs(bulk - centre) / steps > _FARTHEST).any():
+            raise TooLargeError(
+                f"a count changes by more than {_FARTHEST:.0e} by t={self._times[-1]:g}, too far to follow its "
+                "distribution. Ask for earlier times, or use a smaller population."
+            )
+        edges = held[held[:, frame.free].argmax(axis=0)]
+        drifts_apart = any((np.abs(self._path(edge, time) - bulk) / steps > frame.max_states).any() for edge in edges)
+        if drifts_apart or self._diffuses_away(window.states[np.flatnonzero(law > 1e4 * leak)[-1:]], steps, time):
+            raise too_many_states(frame.max_states, f", as the counts spread out by t={self._times[-1]:g}")
+
+    def _diffuses_away(self, edge: Ints, steps: Floats, time: float) -> bool:
+        """Whether a lone species has no barrier from `edge` up to the most states allowed, and time to get there."""
+        frame, system = self._frame, self._frame.system
+        structure = system.structure
+        if len(system.species) > 1 or system.draws or structure.resets or structure.time_dependent or not edge.size:
+            return False
+        counts = np.geomspace(edge[0, 0] + 1, edge[0, 0] + 1 + frame.max_states * steps[0], 200).round()
+        if counts[-1] > frame.walls[0] or (frame.absorbing and system.ended(counts).any()):
+            return False
+        with np.errstate(all="ignore"):
+            rates, moves = system.propensities(counts[1:]), system.changes[:, 0]
+            drift, noise, widths = rates @ moves, rates @ moves**2, np.diff(counts)
+            action = (2 * np.abs(drift) / noise * widths).sum()
+            return bool(action < 2 and (2 * (counts[1:] - counts[0]) / noise * widths).sum() < self._times[-1] - time)
+
+    def excess(self, moments: Floats) -> float:
+        """The most that the scouts add to any variance, as a multiple of what is allowed."""
+        count = len(self._frame.system.species)
+        means, variances = moments[self._rows, 0, :count], moments[self._rows, 1, :count]
+        added = sum(mass * np.fmax((path - means) ** 2, 0.0) for mass, path in self._sent)
+        return float((added / np.maximum(variances, 1.0)).max() / self._allowed)
+
+    def _landing(self, window: Window, leak: int) -> Floats:
+        jump = window.leaks[leak]
+        return np.asarray(window.states[window.flow.sources[jump]] + self._moves.steps[window.reactions[jump]])
+
+    def _path(self, state: Floats, time: float) -> Floats:
+        system, walls = self._frame.system, self._frame.walls.astype(np.float64)
+        if self._frame.absorbing and system.ended(state)[0]:
+            return np.where(self._times[:, np.newaxis] >= time, state, np.nan)
+        seen = int(np.searchsorted(self._times, self.sight[1], "right"))
+        times, time = np.append(self._times[:seen], self.sight[1]), max(time, self.sight[0])
+        path, escape = _follow(system.network, self._moves, self._stops, walls, state.copy(), time, times)
+        if escape < math.inf:
+            raise SolveError(
+                f"the population can explode or run away: from {system.state_text(state.round())}, which is within reach, it passes "
+                f"{MAX_COUNT:.0e} by about t={escape:.3g}, so no finite set of states gives its moments. "
+                "Ask for earlier times, stop the process with until=, or use bounds= to solve a finite chain."
+            )
+        return np.concatenate([path[:seen], np.full((self._times.size - seen, state.size), np.nan)])
+
+
+@inlined
+def _drift(network: Network, moves: Moves, state: Floats, time: float, stack: Floats, drift: Floats) -> float:
+    """Fill `drift`, and return the fastest relative change."""
+    drift[:] = 0.0
+    for r in range(len(moves.steps)):
+        rate = propensity(network, r, state, time, stack)
+        for s in range(state.size if 0.0 < rate < math.inf else 0):
+            drift[s] += rate * (moves.steps[r, s] - moves.losses[r, s] * state[s])
+    speed = 0.0
+    for s in range(state.size):
+        speed = max(speed, abs(drift[s]) / (state[s] + 1.0))
+    return speed
+
+
+@kernel
+def _follow(
+    network: Network, moves: Moves, stops: Ints, walls: Floats, state: Floats, time: float, times: Floats
+) -> tuple[Floats, float]:
+    """Heun's method, coarsely. Returns the counts at `times`, and when they passed the limit on counts, if ever.
+
+    It gives up where a condition of `stops` changes, and after a fixed number of steps.
+    """
+    path, stack = np.full((times.size, state.size), np.nan), np.empty(STACK_SIZE)
+    drifts, trial, held = np.empty((2, state.size)), np.empty(state.size), np.empty(stops.size)
+    row, step, left = 0, math.inf, times[-1] - time
+    for attempt in range(_MOST_STEPS):
+        while row < times.size and times[row] <= time:
+            for s in range(state.size if attempt or times[row] == time else 0):
+                path[row, s] = state[s]
+            row += 1
+        for k in range(stops.size):
+            holds = run(network.program, stops[k], state, time, stack)
+            if attempt and holds != held[k]:
+                return path, math.inf
+            held[k] = holds
+        if row == times.size:
+            break
+        speed = _drift(network, moves, state, time, stack, drifts[0])
+        step = min(2.0 * step, _STEP / speed, times[row] - time, left / 50.0)
+        for s in range(state.size):
+            trial[s] = min(max(state[s] + step * drifts[0, s], 0.0), walls[s])
+        if _drift(network, moves, trial, time + step, stack, drifts[1]) * step > 2.0 * _STEP:
+            step /= 8.0
+            continue
+        time = times[row] if step == times[row] - time else time + step
+        for s in range(state.size):
+            state[s] = min(max(state[s] + step * (drifts[0, s] + drifts[1, s]) / 2.0, 0.0), walls[s])
+            if state[s] > MAX_COUNT:
+                return path, time
+    return path, math.inf
