@@ -1,31 +1,13 @@
 """What the form of a kinetic law shows, whatever its parameters' values: where it is zero, and its two directions."""
 
-import operator
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
-from mesolve.model.expressions import Call, Name, Node, Number, mentions
+from mesolve.model.expressions import PRECEDENCE, Call, Name, Node, Number, mentions
+from mesolve.model.precise import OPERATIONS
 
 _MOST_WORK = 20_000
-_FOLDS: Mapping[str, Callable[..., Any]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "unary -": operator.neg,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-    "and": lambda a, b: bool(a and b),
-    "or": lambda a, b: bool(a or b),
-    "not": operator.not_,
-    "min": min,
-    "max": max,
-    "abs": abs,
-}
+# These work on plain floats, and only division can raise.
+_FOLDS = {name: OPERATIONS[name] for name in (*PRECEDENCE, "min", "max", "abs") if name != "^"}
 _ZERO_AT_ZERO = ("sqrt", "sin", "tan", "tanh", "floor", "ceil")
 
 
