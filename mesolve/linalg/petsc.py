@@ -3,6 +3,8 @@
 import importlib.util
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -49,3 +51,20 @@ def libraries() -> tuple[Any, Any]:
     if PETSc.ScalarType().dtype.name != "float64":
         raise SolveError(f"mesolve needs a PETSc built for real double precision. {HOW_TO_INSTALL}")
     return PETSc, SLEPc
+
+
+def start_together(comm: Any) -> None:
+    """Start PETSc on all these ranks as one, so that `-log_view` reports on them all; unless it runs already."""
+    if comm.size > 1 and not any(comm.allgather("petsc4py.PETSc" in sys.modules)):
+        import petsc4py
+
+        petsc4py.init(comm=comm)
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turn PETSc's errors, which nearly always come from a user's options, into `SolveError`."""
+    try:
+        yield
+    except libraries()[0].Error as error:
+        raise SolveError(f"PETSc failed. Check its options, and that it was built with what they name.\n{error}") from error

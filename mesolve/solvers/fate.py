@@ -8,6 +8,7 @@ from mesolve.model.scheme import Scheme, system_of, with_until
 from mesolve.model.system import System
 from mesolve.results.solution import Solution
 from mesolve.solvers.first_passage import first_passage_solution
+from mesolve.solvers.methods import fate_by_method
 from mesolve.solvers.options import DEFAULT_RTOL, Counts, Options
 from mesolve.solvers.quasi_stationary import quasi_stationary_solution
 from mesolve.solvers.stationary import stationary_solution
@@ -55,9 +56,11 @@ def fate_solution(scheme: Scheme, options: Options) -> Solution:
 def fate_of(system: System, options: Options) -> str:
     system.require_autonomous("solve")
     # Without an `until`, an empty system has ended only if nothing can refill it.
-    refills = (system.propensities(0 * system.start) > 0)[0]
-    refills &= system.changes.any(axis=1) | [any(d.reaction == r for d in system.draws) for r in range(refills.size)]
-    can_end = system.structure.document.until is not None or not refills.any()
+    can_end = system.structure.document.until is not None or not system.refills
+    return fate_by_method(system, options, can_end, lambda limited: _direct_fate(system, limited, can_end))
+
+
+def _direct_fate(system: System, options: Options, can_end: bool) -> str:
     truncation = Truncation(options.request(system, absorbing=can_end))
     if truncation.runaway:
         return "runaway"

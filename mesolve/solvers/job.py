@@ -9,7 +9,7 @@ from mesolve._errors import SolveError
 from mesolve._kernels import Bools, Floats
 from mesolve._progress import Progress, progress
 from mesolve.linalg.chain import Chain, Factors
-from mesolve.linalg.elimination import analyse
+from mesolve.linalg.elimination import Plan, analyse
 from mesolve.linalg.krylov import Engine
 from mesolve.linalg.pinned import PinnedFactors
 from mesolve.linalg.wide import Wide
@@ -25,10 +25,12 @@ _ROUNDING = 2.0**-52
 
 
 class Job:
-    """One call of the public function named `solver`."""
+    """One call of the public function named `solver`. `veto` sees each plan of elimination, and may raise."""
 
-    def __init__(self, scheme: Scheme, solver: str, options: Options) -> None:
-        self.scheme, self.solver, self.options = scheme, solver, options
+    def __init__(
+        self, scheme: Scheme, solver: str, options: Options, veto: Callable[[Chain, Plan], None] | None = None
+    ) -> None:
+        self.scheme, self.solver, self.options, self._veto = scheme, solver, options, veto
         self.system = system_of(scheme)
         self.system.require_autonomous(solver)
         self.engine = Engine(options.engine)
@@ -43,6 +45,8 @@ class Job:
 
     def factorise(self, chain: Chain) -> Factors:
         plan = analyse(chain)
+        if self._veto is not None:
+            self._veto(chain, plan)
         self._largest = max(self._largest, (chain.size, plan.name))
         return plan.factorise(progress=lambda done: self._progress.say(f"{chain.size:,} states, {done:.0%} eliminated"))
 

@@ -1,0 +1,205 @@
+"""Solve one side of a chain's equations so that every entry is accurate, with a bound that proves it.
+
+1. Multilevel aggregation finds a scale s within a small factor of the answer, entry by entry.
+2. In units of s the matrix A is an M-matrix with a unit diagonal. If A z >= 1 for some z, no error can
+   exceed max(z) times the largest residual. One rough solve finds such a z.
+3. Krylov corrections are added, each from an exact residual, until that bound meets the tolerance.
+"""
+
+import math
+import os
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mesolve._errors import SolveError
+from mesolve._kernels import Floats
+from mesolve.linalg.distributed import magnitudes
+from mesolve.linalg.distributed.aggregation import Lumping
+from mesolve.linalg.distributed.equations import Equations
+from mesolve.linalg.distributed.ksp import Krylov
+from mesolve.linalg.distributed.rows import Rows
+from mesolve.linalg.wide import Wide
+
+ROUNDING = 2.0**-52
+# In decades: how little a cycle must change the scale, and how far the answer may then stray from it.
+_SETTLED, _STRAY = float(os.environ.get("SETTLED", 0.3)), 2.0
+_MOST_CYCLES, _MOST_IDLE_CYCLES, _FULL_STRIDE = 400, 8, 50.0
+_MOST_FRAMES, _MOST_CORRECTIONS = 8, 12
+_DEEPEST_REDUCTION = 1e-9
+_WORST_CONDITION = 1e12
+# The row weight of a state that takes no part, as a logarithm.
+_ABSENT = -1e30
+T0 = time.process_time()
+
+
+def dbg(*a):
+    if os.environ.get("DBG") and os.environ.get("PMI_RANK", "0") == "0":
+        print(f"[{time.process_time() - T0:7.2f}]", *a, flush=True)
+
+
+class TrapError(SolveError):
+    """Paths linger too long near the state numbered `state` for doubles to resolve. Pinning it may help."""
+
+    def __init__(self, message: str, state: int = -1) -> None:
+        super().__init__(message)
+        self.state = state
+
+
+@dataclass(slots=True)
+class Effort:
+    """What the solves have cost, and which Krylov method ran."""
+
+    cycles: int = 0
+    iterations: int = 0
+    name: str = ""
+
+
+@dataclass(slots=True)
+class Frame:
+    """A scale, and all that is prepared for it. `condition` is max(z), once it is known."""
+
+    scale: Wide
+    matrix: Rows
+    krylov: Krylov
+    condition: float = math.inf
+
+
+@dataclass
+class Refiner:
+    """`weights` are natural logarithms of row weights under which no column of the unscaled matrix sums below 0."""
+
+    equations: Equations
+    steps: list[Lumping]
+    weights: Floats | float
+    effort: Effort
+    _frame: Frame | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        self._team = self.equations.rates.halo.team
+
+    def release(self) -> None:
+        """Free the matrices that are kept for the next solve."""
+        if self._frame is not None:
+            frame, self._frame = self._frame, None
+            frame.krylov.close()
+
+    def solve(self, source: Wide, x: Wide, tolerance: float) -> tuple[Wide, float, float]:
+        """The solution, a bound on its relative error, and the condition max(z / x).
+
+        The estimate `x` must be positive exactly where the solution is.
+        """
+        for attempt in range(_MOST_FRAMES):
+            if self._frame is None or self._distance(self._frame, x) > _STRAY:
+                self.release()
+                x = self._reframe(source, x)
+            if attempt and self._frame is not None:
+                self._certify(self._frame)
+            x, error, condition = self._refine(source, x, tolerance)
+            if error <= tolerance:
+                return x, error + ROUNDING, condition
+            self.release()
+        raise self._failure()
+
+    def rough(self, source: Wide, x: Wide) -> Wide:
+        """Right to within a small factor as a rule, with no proof."""
+        self.release()
+        return self._settled(source, x)[0]
+
+    def _failure(self, state: int = -1) -> TrapError:
+        return TrapError(
+            f"the iterative solver ({self.effort.name}) did not converge. Check PETSc's options if you set any, "
+            'or use method="direct".',
+            state,
+        )
+
+    def _row_weights(self, scale: Wide) -> Floats:
+        logs = math.log(10) * scale.log10() + np.log(self.equations.totals) + self.weights
+        return np.maximum(logs, _ABSENT)
+
+    def _settled(self, source: Wide, x: Wide) -> tuple[Wide, Rows]:
+        matrix, least, idle = None, math.inf, 0
+        for _ in range(_MOST_CYCLES):
+            matrix, scaled_source = self.equations.scaled(x, matrix), self.equations.scaled_source(source, x)
+            factors = magnitudes.factors(matrix, scaled_source, self._row_weights(x), self.steps)
+            factors[x.mantissa == 0] = 1.0
+            x = x * Wide.of(factors)
+            self.effort.cycles += 1
+            change = self._team.largest(np.abs(np.log10(factors)))
+            dbg("  cycle", change)
+            least, idle = (change, 0) if change < least or change > _FULL_STRIDE else (least, idle + 1)
+            if change <= _SETTLED or idle > _MOST_IDLE_CYCLES:
+                break
+        assert matrix is not None
+        return x, matrix
+
+    def _reframe(self, source: Wide, x: Wide) -> Wide:
+        x, matrix = self._settled(source, x)
+        matrix = self.equations.scaled(x, matrix)
+        self._frame = Frame(x, matrix, Krylov(matrix, self._row_weights(x), self.steps))
+        self.effort.name = self._frame.krylov.name
+        dbg("  framed")
+        return x
+
+    def _distance(self, frame: Frame, x: Wide) -> float:
+        """In decades; inf unless the two are zero at the same states."""
+        present, ratios = x.mantissa > 0, np.inf
+        if np.array_equal(present, frame.scale.mantissa > 0):
+            ratios = np.abs((x / frame.scale).log10()[present]).max(initial=0.0)
+        return self._team.largest(ratios)
+
+    def _correction(self, frame: Frame, residual: Floats, reduction: float) -> tuple[Floats, Floats]:
+        """The correction, and the residual that it leaves."""
+        correction, iterations = frame.krylov.solve(residual, reduction)
+        self.effort.iterations += iterations
+        if not self._team.largest(np.abs(correction), 0.0) < 1e200:
+            raise self._failure()
+        left = residual - frame.matrix.times(correction)
+        dbg("  ksp", iterations, reduction, np.abs(residual).max(), np.abs(left).max(), np.abs(correction).max())
+        return correction, left
+
+    def _certify(self, frame: Frame) -> None:
+        present = frame.scale.mantissa > 0
+        z, residual = np.zeros(present.size), present.astype(np.float64)
+        for _ in range(4):
+            correction, residual = self._correction(frame, residual, 1e-3)
+            z += correction
+            left, largest = self._team.largest(np.abs(residual)), self._team.largest(np.abs(z))
+            if largest > _WORST_CONDITION:
+                break
+            if left < 0.5:
+                frame.condition = largest / (1 - left)
+                return
+        lingering = present & (np.abs(z) >= largest / 4)
+        raise self._failure(self._team.where_largest(np.where(lingering, self._row_weights(frame.scale), -np.inf)))
+
+    def _refine(self, source: Wide, x: Wide, tolerance: float) -> tuple[Wide, float, float]:
+        """Stops early, with an infinite error, if the answer strays from the frame."""
+        frame, team, present = self._frame, self._team, x.mantissa > 0
+        assert frame is not None
+        before = math.inf
+        for _ in range(_MOST_CORRECTIONS):
+            y = np.where(present, (x / frame.scale).to_float(), 1.0)
+            residual = self.equations.residual(source, x) * y
+            size, stretch = team.largest(np.abs(residual), 0.0), team.largest(1 / y)
+            if frame.condition == math.inf and size < 1e-4:
+                self._certify(frame)
+            if (error := size * frame.condition * stretch) <= tolerance:
+                return x, error, frame.condition * stretch
+            if not size < before / 2:
+                self._certify(frame)
+                raise self._failure()
+            reduction = 1e-4 if frame.condition == math.inf else max(tolerance / error / 5, _DEEPEST_REDUCTION)
+            correction, left = self._correction(frame, residual, reduction)
+            change = np.where(present, correction / y, 0.0)
+            x, before = x * Wide.of(np.maximum(1 + change, 10 ** -(2 * _STRAY))), size
+            if self._distance(frame, x) > _STRAY:
+                break
+            largest = team.largest(np.abs(change), 0.0)
+            # The residual that is left was itself computed in doubles.
+            unsure = team.largest(np.abs(left) + 4 * ROUNDING * np.abs(correction), 0.0)
+            if largest < 0.1 and (error := 1.2 * unsure * frame.condition * stretch) <= tolerance:
+                return x, error + ROUNDING, frame.condition * stretch
+            before = math.inf if largest < 8 * ROUNDING else before
+        return x, math.inf, math.inf

@@ -1,0 +1,59 @@
+"""The ways in to the iterative method."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+from threadpoolctl import threadpool_limits
+
+from mesolve._errors import SolveError
+from mesolve._progress import progress, silenced
+from mesolve.linalg import petsc
+from mesolve.linalg.distributed.team import Team, current_team
+from mesolve.model.scheme import Scheme
+from mesolve.model.system import System
+from mesolve.results.solution import Solution
+from mesolve.solvers.iterative.job import SharedJob, shared_request
+from mesolve.solvers.iterative.laws import quasi_stationary_answer, stationary_answer
+from mesolve.solvers.iterative.passage import passage_answer
+from mesolve.solvers.options import Options
+from mesolve.space.distributed.cuts import Cuts
+
+_QUESTIONS = {
+    "stationary": stationary_answer,
+    "quasi_stationary": quasi_stationary_answer,
+    "first_passage": passage_answer,
+}
+
+
+def solve_iteratively(scheme: Scheme, solver: str, options: Options) -> Solution:
+    with _working() as team, progress(solver) as bar:
+        job = SharedJob(team, scheme, solver, options)
+        if job.cuts.runaway and solver != "first_passage":
+            raise SolveError(
+                f"the population can grow without limit, so there is no {solver.replace('_', '-')} law. "
+                "Use first_passage, evolve for finite times, or bounds= for a finite chain."
+            )
+        return job.run(_QUESTIONS[solver], bar)
+
+
+def shared_fate(system: System, options: Options, can_end: bool) -> str:
+    """As `fate_of`, on the first cut."""
+    with _working() as team:
+        cuts = Cuts(team, shared_request(team, system, options, absorbing=can_end, by_start=False))
+        if cuts.runaway or not can_end:
+            return "runaway" if cuts.runaway else "persistence"
+        share = cuts.first()
+        stuck = share.drop_traps(~share.reaches_target(), cuts.pins(share))
+        return "persistence" if share.holds_start(stuck) else "mixed" if team.count(stuck) else "extinction"
+
+
+@contextmanager
+def _working() -> Iterator[Team]:
+    """The ranks are the parallelism: BLAS threads would only fight them for the cores."""
+    team = current_team()
+    with team.together():
+        team.roll_call()
+        petsc.start_together(team.comm)
+        petsc.libraries()
+        with threadpool_limits(1), silenced() if team.rank else nullcontext():
+            yield team

@@ -1,0 +1,148 @@
+"""The sequence of cuts for a shared space. Every rank surveys the scheme, and so reaches the same decisions."""
+
+import contextlib
+import dataclasses
+
+import numpy as np
+
+from mesolve._errors import SolveError, TooLargeError
+from mesolve._kernels import Floats, Ints
+from mesolve.linalg.distributed.team import Team
+from mesolve.space.cut import Cut, box
+from mesolve.space.distributed.share import Share, explore_together
+from mesolve.space.drift import moves_of
+from mesolve.space.faces import Profile
+from mesolve.space.landscape import survey
+from mesolve.space.line import Line
+from mesolve.space.request import Request
+from mesolve.space.shaping import Shaper
+
+MOST_PINS = 12
+_SOLVED_WHOLE, _SEARCHED_FOR_AN_END = 20_000, 2_000_000
+_WIDER_PILOTS = 3
+_HOPELESS_ROUNDS, _HOPELESS_STATES = 5, 300_000
+
+
+class Cuts:
+    """`cut` is the present one. One free species is cut as `Line` first would, and several as `Shaper` says.
+
+    `landmarks` are the states to pin: the mean field's modes, and any that a solver adds.
+    """
+
+    def __init__(self, team: Team, request: Request) -> None:
+        self.team, self.request = team, request
+        self.is_line = request.system.conservation.free.size == 1
+        self._shaper = None if request.is_bounded or self.is_line else Shaper(request)
+        self._landscape = self._shaper.landscape if self._shaper else survey(request)
+        self.landmarks = np.rint(self._landscape.modes[:MOST_PINS]).astype(np.int64)
+        self.cut, self.runaway = request.whole(), False
+        self._pilot: Cut | None = None
+        self._depths: list[float] = []
+        if self._shaper is not None:
+            self.runaway = self._landscape.runaway and not self._ends_by_itself()
+        elif not request.is_bounded:
+            line = Line(request)
+            self.cut, self.runaway = line.first_space().cut, line.runaway
+
+    def explore(self) -> Share:
+        """The states of the present cut, widened if it has lost the way from the start to the target."""
+        share = explore_together(self.team, self.request, self.cut, self.request.max_states)
+        if self._shaper and self._pilot and self._depths and not share.holds_start(share.reaches_target()):
+            del share
+            self.cut, self._pilot = self._shaper.widen(self._pilot), None
+            return self.explore()
+        return share
+
+    def first(self) -> Share:
+        shaper = self._shaper
+        if shaper is None or self._ends_by_itself():
+            return self.explore()
+        for attempt in range(_WIDER_PILOTS + 1):
+            self.cut = shaper.pilot(attempt)
+            share = self.explore()
+            if self.request.absorbing and share.holds_start(share.reaches_target()):
+                self._pilot = self.cut
+            if self._pilot or share.is_complete or not shaper.expects_target or share.total > _HOPELESS_STATES:
+                break
+        return share
+
+    def _ends_by_itself(self) -> bool:
+        """Whether the whole space is small, or is closed in spite of the mean field. If so, it becomes the cut."""
+        request, landscape = self.request, self._landscape
+        system, most = request.system, _SEARCHED_FOR_AN_END if landscape.runaway else _SOLVED_WHOLE
+        far = landscape.probes.max() > _SOLVED_WHOLE and not (landscape.runaway and system.structure.resets)
+        if system.draws or far:
+            return False
+        side = int(2 ** (62 / system.conservation.free.size)) - 2
+        high = request.walls.copy()
+        high[system.conservation.free] = side
+        cut = box(system, high, request.walls)
+        with contextlib.suppress(TooLargeError), self.team.together():
+            is_inside = system.start[cut.free].max() <= side and max(request.covered_free()) <= side
+            if is_inside and explore_together(self.team, request, cut, min(most, request.max_states)).is_complete:
+                self.cut = cut
+                return True
+        return False
+
+    def pins(self, share: Share) -> Ints:
+        """The global numbers of the states at the landmarks, or next to them."""
+        numbers = share.numbers_of(self.landmarks)
+        for k in np.flatnonzero(numbers < 0):
+            centre = self.landmarks[k, share.cut.free]
+            distances = sum((share.chain.points[:, j] - n) ** 2.0 / (n + 1) for j, n in enumerate(centre))
+            if -self.team.largest(-distances) < 9 * centre.size:
+                numbers[k] = self.team.where_largest(-distances)
+        return np.unique(numbers[numbers >= 0])
+
+    def add_landmark(self, state: Ints) -> bool:
+        """Whether it was new, and there was room for it."""
+        if len(self.landmarks) >= 2 * MOST_PINS or (self.landmarks == state).all(axis=1).any():
+            return False
+        self.landmarks = np.concatenate([self.landmarks, state[np.newaxis]])
+        return True
+
+    def reached(self, share: Share, depth: Floats) -> tuple[float, bool]:
+        """How many decades down the cut lies, and whether its agreement with the one before would count."""
+        if self._shaper:
+            at_start = share.chain.halo.marks(share.start)
+            depth[at_start] = np.minimum(depth[at_start], self._shaper.needed - 2)
+        depths = self._depths
+        depths.append(-self.team.largest(-depth[share.exposed]))
+        if len(depths) > _HOPELESS_ROUNDS and share.total > _HOPELESS_STATES and max(depths[-3:]) < 4:
+            raise SolveError(
+                f"the distribution shows no sign of a tail within {share.total:,} states: the long-run quantity "
+                "may not exist. Use evolve, or bounds= for a finite chain."
+            )
+        return depths[-1], len(depths) > 1 and (self._shaper is None or self._shaper.confirms(*depths[-2:]))
+
+    def advance(self, share: Share, depth: Floats) -> None:
+        """Move on to the next cut."""
+        shaper = self._shaper
+        if shaper is None:
+            self.cut = self._longer_line()
+            return
+        level = shaper.level_after(self._depths[-1])
+        mine = Profile.of(shaper.faces, share.chain.points, depth, share.exposed, level) if share.size else None
+        self.cut = shaper.next_cut(_merged([profile for profile in self.team.gathered(mine) if profile]))
+
+    def _longer_line(self) -> Cut:
+        cut, free = self.cut, self.cut.free
+        top = int(cut.high[free][0])
+        jump = np.abs(moves_of(self.request.system).steps[:, free]).max() + 1
+        mode = self.landmarks[:, free][self.landmarks[:, free] < top].max(initial=0)
+        high = cut.high.copy()
+        high[free] += int(max(min(0.1 * 2 ** len(self._depths), 1.0) * (top - mode), 2 * jump))
+        return box(self.request.system, high, cut.walls, 2 * cut.burst_depth)
+
+
+def _merged(profiles: list[Profile]) -> Profile:
+    """For each face and depth, the highest of the ranks' states."""
+    heights = np.array([profile.height for profile in profiles])
+    best = (np.argmax(heights, axis=0), *np.indices(heights.shape[1:]))
+    return dataclasses.replace(
+        profiles[0],
+        height=heights[best],
+        point=np.array([profile.point for profile in profiles])[best],
+        exposed=np.array([profile.exposed for profile in profiles])[best],
+        rim=np.max([profile.rim for profile in profiles], axis=0),
+    )
