@@ -1,7 +1,10 @@
 """The `mesolve` command: its verbs, and its exit codes."""
 
 import importlib
+import itertools
+import os
 import pkgutil
+import re
 import sys
 
 import click
@@ -12,6 +15,7 @@ from mesolve._ranks import is_first_rank
 from mesolve.cli import verbs
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
+_PETSC_OPTION = re.compile(r"-(eps|st|bv|ds|ksp|pc|sub|mg|mat|vec|log|options|memory)_\w+$")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -35,7 +39,11 @@ def main(arguments: list[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        status = program.main(arguments, prog_name="mesolve", standalone_mode=False)
+        status = program.main(
+            _without_petsc_options(sys.argv[1:] if arguments is None else arguments),
+            prog_name="mesolve",
+            standalone_mode=False,
+        )
     except click.ClickException as error:
         if is_first_rank():
             error.show()
@@ -47,6 +55,19 @@ def main(arguments: list[str] | None = None) -> None:
     except MemoryError:
         status = _fail("out of memory. Use a smaller population, or --bounds.", NOT_SOLVED)
     sys.exit(status or 0)
+
+
+def _without_petsc_options(arguments: list[str]) -> list[str]:
+    """Move options such as `-eps_view` or `-ksp_type gmres` to PETSC_OPTIONS, where PETSc reads them."""
+    kept: list[str] = []
+    moved: list[str] = []
+    for previous, argument in itertools.pairwise(["", *arguments]):
+        # Before the verb and the scheme have been named, a word is one of those and not an option's value.
+        is_value = _PETSC_OPTION.match(previous) and len(kept) >= 2 and argument[:1] != "-" and "=" not in argument
+        (moved if is_value or _PETSC_OPTION.match(argument) else kept).append(argument)
+    if moved:
+        os.environ["PETSC_OPTIONS"] = " ".join([os.environ.get("PETSC_OPTIONS", ""), *moved]).strip()
+    return kept
 
 
 def _fail(message: str, status: int) -> int:

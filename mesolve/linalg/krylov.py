@@ -13,7 +13,14 @@ from mesolve.linalg import petsc
 
 Operator = Callable[[Floats], Floats]
 
-_TOLERANCE = 1e-14
+
+class Effort(NamedTuple):
+    """How many eigenvalues to find, with how many basis vectors and restarts, and to what residual."""
+
+    wanted: int
+    basis: int
+    restarts: int
+    tolerance: float = 1e-14
 
 
 class Eigenpairs(NamedTuple):
@@ -41,18 +48,18 @@ class Engine:
     def _uses_slepc(self) -> bool:
         return self._choice != "scipy" and petsc.is_installed()
 
-    def eigenpairs(self, operator: Operator, start: Floats, count: int, basis: int, restarts: int) -> Eigenpairs:
-        count, basis = min(count, start.size), min(basis, start.size)
+    def eigenpairs(self, operator: Operator, start: Floats, effort: Effort) -> Eigenpairs:
+        effort = effort._replace(wanted=min(effort.wanted, start.size), basis=min(effort.basis, start.size))
         if self._uses_slepc():
-            pairs, kind = _slepc(operator, start, count, basis, restarts)
+            pairs, kind = _slepc(operator, start, effort)
             self.name, self.eigensolver = "petsc", f"SLEPc {kind}"
             return pairs
         # ARPACK needs two more basis vectors than eigenvalues.
-        if basis < count + 2:
+        if effort.basis < effort.wanted + 2:
             self.eigensolver = "LAPACK"
             return _sorted(*np.linalg.eig(np.array([operator(unit) for unit in np.eye(start.size)]).T))
         self.eigensolver = "ARPACK"
-        return _arpack(operator, start, count, basis, restarts)
+        return _arpack(operator, start, effort)
 
 
 def _sorted(values: NDArray[Any], vectors: NDArray[Any]) -> Eigenpairs:
@@ -60,12 +67,16 @@ def _sorted(values: NDArray[Any], vectors: NDArray[Any]) -> Eigenpairs:
     return Eigenpairs(values[order].astype(np.complex128), vectors[:, order[0]].real if order.size else np.empty(0))
 
 
-def _arpack(operator: Operator, start: Floats, count: int, basis: int, restarts: int) -> Eigenpairs:
+def _arpack(operator: Operator, start: Floats, effort: Effort) -> Eigenpairs:
     from scipy.sparse import linalg
 
     shell = linalg.LinearOperator((start.size, start.size), lambda v: operator(np.ravel(v)), dtype=np.float64)
     try:
-        return _sorted(*linalg.eigs(shell, k=count, v0=start, ncv=basis, maxiter=restarts, tol=_TOLERANCE))
+        return _sorted(
+            *linalg.eigs(
+                shell, effort.wanted, v0=start, ncv=effort.basis, maxiter=effort.restarts, tol=effort.tolerance
+            )
+        )
     except linalg.ArpackNoConvergence as partial:
         return _sorted(partial.eigenvalues, partial.eigenvectors)
     except linalg.ArpackError:
@@ -80,7 +91,7 @@ class _Shell:
         product.array[:] = self._operator(vector.array_r)
 
 
-def _slepc(operator: Operator, start: Floats, count: int, basis: int, restarts: int) -> tuple[Eigenpairs, str]:
+def _slepc(operator: Operator, start: Floats, effort: Effort) -> tuple[Eigenpairs, str]:
     PETSc, SLEPc = petsc.libraries()
     with ExitStack() as owned:
         matrix = PETSc.Mat().createPython((start.size, start.size), _Shell(operator), comm=PETSc.COMM_SELF)
@@ -92,8 +103,8 @@ def _slepc(operator: Operator, start: Floats, count: int, basis: int, restarts: 
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         solver.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
         solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
-        solver.setDimensions(nev=count, ncv=basis)
-        solver.setTolerances(_TOLERANCE, restarts)
+        solver.setDimensions(nev=effort.wanted, ncv=effort.basis)
+        solver.setTolerances(effort.tolerance, effort.restarts)
         solver.setInitialSpace(vector)
         try:
             solver.setFromOptions()

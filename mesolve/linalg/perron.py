@@ -19,7 +19,7 @@ import numpy as np
 
 from mesolve._kernels import Floats, Int32s, kernel
 from mesolve.linalg.chain import Chain, Factors
-from mesolve.linalg.krylov import Engine
+from mesolve.linalg.krylov import Effort, Engine
 from mesolve.linalg.pinned import Factoriser
 from mesolve.linalg.wide import Wide, narrow, over
 
@@ -47,10 +47,15 @@ class _Iterate:
     width: float
 
 
-def slowest_decay(chain: Chain, factors: Factors, engine: Engine, factorise: Factoriser, rtol: float) -> Decay:
-    """The chain must have a positive eigenvector: its slowest class must lead to every other."""
+def slowest_decay(
+    chain: Chain, factors: Factors, origin: int, engine: Engine, factorise: Factoriser, rtol: float
+) -> Decay:
+    """State `origin` must be in the slowest class and lead to every other, so that the eigenvector is positive.
+
+    Starting from one state, rather than from all, gives the tails their right shape from the first step.
+    """
     search = _Search(chain, factors, engine, factorise, rtol)
-    first = search.converge(factors.left(Wide.indicator(chain.size, slice(None))), engine.insists)
+    first = search.converge(factors.left(Wide.indicator(chain.size, origin)), engine.insists)
     second = search.return_to(first, _disturbed(first.vector))
     error = max(spread(second.vector, first.vector), first.width, second.width)
     return Decay(first.vector.normalised(), first.vector.sum() / first.before.sum(), error)
@@ -74,7 +79,7 @@ class _Search:
         # From here on the gap is small, so that the vector's error exceeds the width: go down to rounding.
         for _ in range(_KRYLOV_ROUNDS):
             better = self._krylov(best.vector, _KRYLOV_BASIS)
-            if better is None or not better.width < best.width:
+            if better is None or not better.width < best.width / 2:
                 break
             if (best := better).width <= 4 * self._noise:
                 return best
@@ -114,7 +119,7 @@ class _Search:
             lift = max(0.0, -float(vector.min()))
             return (self._factors.left(scale * Wide.of(vector + lift)) / unit).to_float() - lift * of_ones
 
-        values, vector = self._engine.eigenpairs(operator, of_ones, 1, basis, _KRYLOV_RESTARTS)
+        values, vector = self._engine.eigenpairs(operator, of_ones, Effort(1, basis, _KRYLOV_RESTARTS))
         if not values.size:
             return None
         vector = np.maximum(vector / vector[np.argmax(np.abs(vector))], 1e-13)

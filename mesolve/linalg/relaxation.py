@@ -6,18 +6,20 @@ Pinning one state then inverts its generator on everything but the constants.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mesolve._errors import SolveError
 from mesolve._kernels import Floats
 from mesolve.linalg.chain import Chain
 from mesolve.linalg.classes import Classes
-from mesolve.linalg.krylov import Engine
+from mesolve.linalg.krylov import Effort, Engine
 from mesolve.linalg.pinned import Factoriser
 from mesolve.linalg.survival import Survival
 from mesolve.linalg.wide import Wide
 
 # The inverse finds the eigenvalues nearest zero; the slowest to decay may be a complex pair further out.
-_COUNT, _BASIS, _RESTARTS = 8, 30, 100
+_SURVEY = Effort(wanted=8, basis=20, restarts=3, tolerance=1e-3)
+_RESTARTS = 100
 _RESOLVED = 1e-6
 
 
@@ -58,17 +60,21 @@ class Relaxation:
         law = self._factorise(chain.stopped_at(0)).left(Wide.indicator(chain.size, 0)).normalised()
         pin = int(np.argmax(law.log10()))
         inverse = _Inverse(chain, law, pin, self._factorise)
-        generator = np.random.default_rng(0)
-        first, second = (self._slowest_gap(inverse, generator.standard_normal(chain.size)) for _ in range(2))
+        starts = map(inverse, np.random.default_rng(0).standard_normal((3, chain.size)))
+        rough = self._gaps(inverse, next(starts), _SURVEY)
+        # A complex pair counts as two.
+        slowest = int(np.argmin(rough.real))
+        effort = Effort(slowest + 1 + bool(rough[slowest].imag), _SURVEY.basis, _RESTARTS)
+        first, second = (float(self._gaps(inverse, start, effort).real.min()) for start in starts)
         self.error = max(self.error, abs(first / second - 1))
         return Wide.of(1.0) / (shift + Wide.of(first) / inverse.unit)
 
-    def _slowest_gap(self, inverse: "_Inverse", start: Floats) -> float:
-        values, _ = self._engine.eigenpairs(inverse, inverse(start), _COUNT, _BASIS, _RESTARTS)
-        resolved = values[np.abs(values) > _RESOLVED * np.abs(values).max(initial=0.0)]
-        if not resolved.size or (gap := float((1 / resolved).real.min())) <= 0:
+    def _gaps(self, inverse: "_Inverse", start: Floats, effort: Effort) -> NDArray[np.complex128]:
+        values, _ = self._engine.eigenpairs(inverse, start, effort)
+        gaps = 1 / values[np.abs(values) > _RESOLVED * np.abs(values).max(initial=0.0)]
+        if not gaps.size or gaps.real.min() <= 0:
             raise SolveError("the relaxation time did not converge. Solve without relaxation=True.")
-        return gap
+        return gaps
 
 
 class _Inverse:

@@ -31,7 +31,7 @@ class Survival:
     def limit(self, start: int, whole: Callable[[], Factors]) -> Decay:
         """`whole` gives the factors of the whole chain, should they be needed."""
         if self.classes.count == 1:
-            return slowest_decay(self.chain, whole(), self._engine, self._factorise, self._rtol)
+            return slowest_decay(self.chain, whole(), 0, self._engine, self._factorise, self._rtol)
         _, tied = self.slowest_classes(np.ones(self.classes.count, np.bool_))
         # Of equally slow classes in a row, the last wins by a power of the time.
         depth = self.classes.marks_upstream(tied)
@@ -41,12 +41,13 @@ class Survival:
                 "several separate routes to the end decay at exactly the same rate, and mesolve cannot weigh "
                 "them. Make the rates differ slightly, or use first_passage or evolve."
             )
-        decays = [self._from_class(label) for label in winners]
+        decays = [self._from_class(label) for label in winners.tolist()]
         return decays[0] if len(decays) == 1 else self._shared(start, whole(), winners.tolist(), decays)
 
-    def decay_within(self, states: Bools) -> Decay:
+    def decay_within(self, states: Bools, origin: int = 0) -> Decay:
+        """The decay of these states alone. `origin` counts among them, and must lead to all."""
         chain = self.chain.restricted(states)
-        decay = slowest_decay(chain, self._factorise(chain), self._engine, self._factorise, self._rtol)
+        decay = slowest_decay(chain, self._factorise(chain), origin, self._engine, self._factorise, self._rtol)
         return Decay(decay.law.scattered(self.chain.size, states), decay.time, decay.error)
 
     def slowest_classes(self, among: Bools) -> tuple[Wide, Bools]:
@@ -80,7 +81,8 @@ class Survival:
 
     def _from_class(self, label: int) -> Decay:
         downstream = self.classes.marks_upstream(np.arange(self.classes.count) == label) > 0
-        return self.decay_within(downstream[self.classes.labels])
+        states = downstream[self.classes.labels]
+        return self.decay_within(states, int(np.argmax(self.classes.labels[states] == label)))
 
     def _shared(self, start: int, factors: Factors, winners: list[int], decays: list[Decay]) -> Decay:
         """Equally slow classes side by side share the law, by how much each receives from the start."""

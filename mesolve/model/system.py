@@ -73,12 +73,20 @@ class System:
 
     def _living_start(self) -> int:
         """0, unless nothing happens there; then the least count at which every reaction can fire."""
-        lowest = max(1, int(self.reactants.max()))
-        counts = np.concatenate([[0], np.arange(lowest, lowest + _DEFAULT_START_SEARCH)])
-        fires = self.propensities(counts) > 0
-        if fires[0].any() or self.structure.resets:
+        if self.refills or self.structure.resets:
             return 0
-        return int(counts[1 + np.argmax(fires[1:].sum(axis=1))])
+        counts = max(1, int(self.reactants.max())) + np.arange(_DEFAULT_START_SEARCH)
+        return int(counts[np.argmax((self.propensities(counts) > 0).sum(axis=1))])
+
+    @property
+    def refills(self) -> bool:
+        """Whether anything can appear when every count is 0."""
+        adding = (self.changes > 0).any(axis=1)
+        adding[[draw.reaction for draw in self.draws if draw.law != "survivors" and draw.parameter]] = True
+        rates = self.propensities(np.zeros(len(self.species)))[0]
+        # A rate that varies with time may be 0 at first and not later.
+        timed = [self.structure.mentions_time(rate) for rate in self.structure.expressions[: rates.size]]
+        return bool((adding & ((rates > 0) | (np.array(timed) & ~self.reactants.any(axis=1)))).any())
 
     @property
     def parameters(self) -> dict[str, float]:

@@ -74,7 +74,7 @@ def _answer(job: Job, space: Space) -> Answer:
         starts = Wide.indicator(size, rows[rows >= 0])
         if space.ended[space.start]:
             starts = starts + space.chain.inflow(Wide.indicator(size, space.start)).normalised()
-        return Guide(live, factors, [hits, misses, escapes], starts[live] / chance, True, chance=chance)
+        return Guide(live, factors, [hits, misses, escapes], starts[live] / chance, True, chance=chance, timed=timed)
 
     return Answer(by_state, np.ones(size, np.bool_), guide, tails=by_state["hit_probability"] if runaway else None)
 

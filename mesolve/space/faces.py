@@ -14,6 +14,8 @@ from mesolve._kernels import Bools, Floats, Ints, kernel
 from mesolve.space.cut import face_value, fill_features
 
 _MOST_SPECIES_FOR_PAIRS = 8
+# Falling short costs a whole further solve; going too far costs a little.
+_OVERSHOOT = 1.25
 
 
 def directions(typical: Floats) -> Floats:
@@ -51,43 +53,71 @@ def around(faces: Floats, points: Floats, radius: float, jumps: Floats) -> Float
 
 @dataclass
 class Profile:
-    """For each face and each whole depth d: the highest state no deeper than d, and whether it is at the cut."""
+    """For each face and each whole depth d: the highest state no deeper than d, and whether it is at the cut.
+
+    `rim` is the height of each face that passes every state, however deep, by one count.
+    """
 
     height: Floats
     point: Floats
     exposed: Bools
+    rim: Floats
 
     @staticmethod
     def of(faces: Floats, points: Ints, depth: Floats, exposed: Bools, levels: int) -> "Profile":
         height, rows = _highest(faces, points, depth, levels)
-        return Profile(height, points[rows].astype(np.float64), exposed[rows])
+        return Profile(height, points[rows].astype(np.float64), exposed[rows], _rim(faces, points))
 
 
-def pushed_out(faces: Floats, profile: Profile, jumps: Floats, urgency: float) -> Floats:
-    """Limits that hold the profile's last depth, extrapolated where the present cut hides it.
+def pushed_out(faces: Floats, present: Floats, profile: Profile, jumps: Floats, urgency: float) -> Floats:
+    """Limits that hold the profile's last depth, extrapolated where the `present` limits hide it.
 
     A state at the cut is passed by at least the fraction `urgency` of its counts.
     """
     level = profile.height.shape[1] - 1
-    signs, last = outwards(faces), profile.point[:, -1]
+    signs, points = outwards(faces), profile.point.swapaxes(0, 1)
 
-    def past(fraction: float | Floats, steps: float) -> Floats:
-        grown = last * (1 + np.reshape(fraction, (-1, 1))) ** signs + steps * signs * jumps
-        return heights(faces, np.maximum(grown, 0.0))
+    def past(points: Floats, fraction: float, steps: float) -> Floats:
+        return heights(faces, np.maximum(points * (1 + fraction) ** signs + steps * signs * jumps, 0.0))
 
-    limits, bold, most = past(urgency * profile.exposed[:, -1], 1.5), past(0.6, 4.0), past(1.5, 12.0)
-    for k in np.flatnonzero(profile.exposed.any(axis=1)):
-        seen = int(np.argmax(profile.exposed[k]))
+    hidden = (profile.exposed | (past(points, 0.0, 1.0) > present).T) & (profile.height > -np.inf)
+    limits, urgent = past(points[-1], 0.0, 1.5), past(points[-1], urgency, 1.5)
+    bold, most = past(points[-1], 0.6, 4.0), past(points[-1], 1.5, 12.0)
+    for k in np.flatnonzero(hidden.any(axis=1)):
+        seen = int(np.argmax(hidden[k]))
         guess = bold[k] if seen < 3 else _extrapolated(profile.height[k], seen, level)
-        limits[k] = max(limits[k], min(guess, most[k]))
+        limits[k] = max(urgent[k], min(guess, most[k]))
     return limits
 
 
 def _extrapolated(height: Floats, seen: int, level: int) -> float:
     """Fit height = a + b * depth^power, between a Gaussian tail (1/2) and a geometric one (1)."""
-    quarter, half, whole = np.interp([seen / 4, seen / 2, seen], np.arange(height.size), height)
+    known = np.flatnonzero(height > -np.inf)
+    quarter, half, whole = np.interp([seen / 4, seen / 2, seen], known, height[known])
     power = 0.75 if half <= quarter or whole <= half else np.clip(math.log2((whole - half) / (half - quarter)), 0.6, 1)
-    return float(whole + (whole - half) * ((level / seen) ** power - 1) / (1 - 0.5**power))
+    return float(whole + _OVERSHOOT * (whole - half) * ((level / seen) ** power - 1) / (1 - 0.5**power))
+
+
+@kernel
+def _rim(faces: Floats, points: Ints) -> Floats:
+    size = points.shape[1]
+    rim, features = np.full(len(faces), -np.inf), np.empty(2 * size)
+    up, down = np.ones(2 * size), np.ones(2 * size)
+    for i in range(len(points)):
+        # Only the ends of each run along the last axis can be the highest.
+        if 0 < i < len(points) - 1 and points[i - 1, -1] + 1 == points[i, -1] == points[i + 1, -1] - 1:
+            continue
+        for j in range(size):
+            count = float(points[i, j])
+            features[j], features[size + j] = count, math.sqrt(count)
+            up[size + j] = math.sqrt(count + 1) - features[size + j]
+            down[j], down[size + j] = min(count, 1.0), features[size + j] - math.sqrt(max(count - 1, 0.0))
+        for k in range(len(faces)):
+            step = 0.0
+            for j in range(2 * size):
+                step = max(step, faces[k, j] * up[j], -faces[k, j] * down[j])
+            rim[k] = max(rim[k], face_value(faces, k, features) + step)
+    return rim
 
 
 @kernel

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mesolve._kernels import Floats, Ints, kernel, leaf
+from mesolve._kernels import Bools, Floats, Ints, kernel, leaf
 from mesolve.model.program import STACK_SIZE, Network, has_ended, propensity
 from mesolve.space.drift import Moves, landmarks, moves_of
 from mesolve.space.request import Request
@@ -86,10 +86,10 @@ class _Flows:
         conservation = self._system.conservation
         shrink = 1 - 0.03 * np.linspace(0.5, 1, conservation.free.size)
         nudged = conservation.complete(distinct[:, conservation.free] * shrink, self._system.start)
-        return distinct[_near(self.follow(nudged, False)[0], distinct)]
+        return distinct.compress(_near(self.follow(nudged, False)[0], distinct), axis=0)
 
 
-def _near(points: Floats, others: Floats) -> np.ndarray:
+def _near(points: Floats, others: Floats) -> Bools:
     return np.asarray((np.abs(points - others) <= 0.05 + 2e-3 * np.abs(others)).all(axis=1))
 
 
@@ -242,6 +242,9 @@ def _flow(
                 drift[j] = 0.0
             for i in range(size * held):
                 jacobian[j, i] = 0.0
+            # A species that has died away must stop feeding the others.
+            if held and 0.0 < state[free[j]] < 1e-6:
+                state[free[j]] = 0.0
             pace = max(pace, abs(drift[j]) / (state[free[j]] + 1.0))
         if pace == 0.0:
             return _SETTLED, taken + 1

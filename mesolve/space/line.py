@@ -15,7 +15,7 @@ from mesolve.model.program import STACK_SIZE, Network, has_ended, propensity
 from mesolve.space.cut import NO_LIMIT, Cut, box
 from mesolve.space.drift import Moves, is_overflow, landmarks, moves_of
 from mesolve.space.enumeration import Space, too_many_states
-from mesolve.space.request import TAIL_DECADES, Answer, Request, significant
+from mesolve.space.request import TAIL_DECADES, Answer, Request, Review, significant
 
 # Every small count, then steps of 3% to the largest count, then decades for the drift at infinity.
 _SCAN = np.concatenate(
@@ -43,31 +43,40 @@ class Line:
         self._origin = system.start - self._start * self._slopes
         self._moves = moves_of(system)
         self._jump = int(np.abs(self._moves.steps[:, self._free]).max()) + 1
-        rising = self._slopes > 0
+        rising = (self._slopes > 0) & (request.walls < NO_LIMIT)
         walls = (request.walls[rising] - self._origin[rising]) / self._slopes[rising]
-        self._ceiling = min(system.conservation.ceiling(system.start, self._free), float(walls.min()) + 1e-9)
+        self._ceiling = min(
+            system.conservation.ceiling(system.start, self._free), float(walls.min(initial=math.inf)) + 1e-9
+        )
         self._cover = request.covered_free()[0] if request.cover.max() >= 0 else -1
         self._mode = self._held = self._round = 0
         self.runaway = False
+        is_small = self._ceiling <= _SOLVED_WHOLE or request.is_bounded
+        self._top, self._closed = (self._ceiling, None) if is_small else self._survey()
 
     def first_space(self) -> Space:
-        top = self._ceiling
-        if top > _SOLVED_WHOLE and not self._request.is_bounded:
-            top, closed = self._survey()
-            if closed is not None:
-                return closed
-        if top > 3 * self._request.max_states * self._jump:
+        if self._closed is not None:
+            return self._closed
+        top = self._top
+        if top >= MAX_COUNT and self._mode < MAX_COUNT < self._ceiling:
+            raise SolveError(
+                "growth and decline balance at large counts, or nearly so: the tail is too heavy for any cut, and "
+                "the long-run law or the mean time may not exist. Use evolve, or bounds= for a finite chain."
+            )
+        if top > self._request.max_states * self._jump:
             raise too_many_states(self._request.max_states, f", to reach a count of {top:.3g}")
         return self._request.explore(self._cut(self._ceiling if self._ceiling <= 3 * top else top))
 
     def next_space(self, cut: Cut) -> Space:
         return self._request.explore(cut)
 
+    def prepared(self, space: Space) -> Space:
+        return space
+
     def pins(self, space: Space) -> Ints:
         return np.empty(0, np.int64)
 
-    def review(self, space: Space, answer: Answer) -> tuple[Bools, Cut, float | None]:
-        """The states that the result must hold, and the next cut."""
+    def review(self, space: Space, answer: Answer) -> Review:
         counts = space.chain.points[:, 0]
         held = self._held
         if answer.tails is not None:
@@ -75,7 +84,8 @@ class Line:
         top = int(space.cut.high[self._free])
         self._round += 1
         growth = min(0.1 * 2**self._round, 1.0) if held < top - self._jump else 1.0
-        return counts <= held, self._cut(top + max(growth * (top - self._mode), 2 * self._jump)), None
+        cut = self._cut(top + max(growth * (top - self._mode), 2 * self._jump))
+        return Review(counts <= held, answer.solved, cut)
 
     def _cut(self, top: float) -> Cut:
         high = np.full(self._slopes.size, NO_LIMIT)
@@ -90,9 +100,9 @@ class Line:
     def _tail(self, count: float, decades: float) -> float:
         """Roughly how far past `count` the law, or a runaway's hit probability, falls by this many decades."""
         network, direction = self._request.system.network, -1.0 if self.runaway else 1.0
-        limit = min(self._ceiling, MAX_COUNT)
+        limit = float(min(self._ceiling, MAX_COUNT))
         nats = decades * math.log(10)
-        return _tail(network, self._moves, self._free, self._origin, self._slopes, count, direction, nats, limit)
+        return _tail(network, self._moves, self._free, self._origin, self._slopes, float(count), direction, nats, limit)
 
     def _survey(self) -> tuple[float, Space | None]:
         """The first cut; or the whole space, if it turns out to end by itself."""
@@ -105,7 +115,8 @@ class Line:
         invalid = np.flatnonzero((trends == _INVALID) & ahead & ~ended)
         fault = self._fault(counts[invalid[0]]) if invalid.size else math.inf
         if invalid.size:
-            counts, trends, ended, ahead = (values[: invalid[0]] for values in (counts, trends, ended, ahead))
+            valid = slice(invalid[0])
+            counts, trends, ended, ahead = counts[valid], trends[valid], ended[valid], ahead[valid]
         if fault < _SEARCHED_FOR_AN_END and (space := self._if_closed(fault + self._jump)):
             return fault, space
         target = float(counts[np.argmax(ended & ahead)]) if (ended & ahead).any() else 0.0
@@ -114,7 +125,9 @@ class Line:
             return target + self._jump, None
         decided = (np.abs(trends) == 1) | (trends == _STILL)
         unbounded = self._ceiling > MAX_COUNT and fault == math.inf
-        self.runaway = bool(unbounded and decided.any() and trends[decided][-1] == _RISING)
+        # Where the two flows differ by less than their rounding, the last count that could tell decides, if it is large.
+        last = np.flatnonzero(decided)[-1:]
+        self.runaway = bool(unbounded and ((trends[last] == _RISING) & (decided[-1] | (counts[last] > 1e6))).any())
         top = self._first_cut(counts, trends, target)
         if self.runaway or top >= MAX_COUNT:
             return self._beyond_reach(top, counts[(trends == _STILL) | (trends == _FALLING)])
@@ -126,13 +139,11 @@ class Line:
         turns = np.flatnonzero(trends == turn)
         if turns.size:
             low, high = counts[turns[-1]], counts[min(turns[-1] + 1, counts.size - 1)]
-            if low > MAX_COUNT:
-                raise too_many_states(request.max_states, f": the drift changes sign near a count of {low:.3g}")
-            while high - low > max(1.0, 0.1 * math.sqrt(low)):
+            while low < MAX_COUNT and high - low > max(1.0, 0.1 * math.sqrt(low)):
                 between = np.linspace(low, high, 18).round()
                 last = np.flatnonzero(self._scan(between[:-1])[0] == turn)[-1]
                 low, high = between[last], between[last + 1]
-            self._mode = int(high)
+            self._mode = int(min(high, MAX_COUNT))
         anchor = max(self._mode, self._cover, target, self._start if request.by_start else 0)
         tail = self._tail(self._mode, TAIL_DECADES) if request.by_start and not self.runaway else 0
         self._held = int(min(max(anchor, tail), MAX_COUNT))
@@ -146,11 +157,6 @@ class Line:
         if space := self._if_closed(min(max(search, self._start, self._cover), _SEARCHED_FOR_AN_END)):
             self.runaway = False
             return top, space
-        if top >= MAX_COUNT and self._ceiling > MAX_COUNT:
-            raise SolveError(
-                "growth and decline balance at large counts, or nearly so: the tail is too heavy for any cut, and "
-                "the long-run law or the mean time may not exist. Use evolve, or bounds= for a finite chain."
-            )
         return top, None
 
     def _if_closed(self, top: float) -> Space | None:
@@ -172,8 +178,11 @@ class Line:
 
 @inlined
 def _flows(network: Network, moves: Moves, free: int, state: Floats, stack: Floats) -> tuple[float, float, float]:
-    """The flux up, the flux down and the typical jump; NaN where a rate is invalid."""
-    up = down = square = 0.0
+    """The flux up and the flux down, NaN where a rate is invalid; and how fast the law falls per count.
+
+    That slope is log(down / up) over the typical jump, which is exact for single steps.
+    """
+    up = down = square = catastrophes = 0.0
     for r in range(network.mass_action.size):
         rate = propensity(network, r, state, 0.0, stack)
         if not 0.0 <= rate < 1e200:
@@ -181,7 +190,9 @@ def _flows(network: Network, moves: Moves, free: int, state: Floats, stack: Floa
         step = moves.steps[r, free] - moves.losses[r, free] * state[free]
         up, down = up + rate * max(step, 0.0), down + rate * max(-step, 0.0)
         square += rate * abs(step) * min(abs(step), state[free] + 1.0)
-    return up, down, max(square / (up + down), 1.0) if up + down else 1.0
+        catastrophes += rate if moves.losses[r, free] else 0.0
+    slope = math.log(down / up) / max(square / (up + down), 1.0)
+    return up, down, max(slope, math.log1p(catastrophes / up)) if catastrophes and slope > 0.0 else slope
 
 
 @kernel
@@ -214,15 +225,14 @@ def _tail(
     nats: float,
     limit: float,
 ) -> float:
-    """Integrates log(down / up) / jump, which is exact for single steps, in steps that grow."""
+    """Integrates the slope, in steps that grow."""
     state, stack = np.empty(origin.size), np.empty(STACK_SIZE)
     step = 1.0
     while nats > 0.0 and count < limit:
         count = min(count + np.floor(step), limit)
         for s in range(state.size):
             state[s] = origin[s] + count * slopes[s]
-        up, down, jump = _flows(network, moves, free, state, stack)
-        slope = direction * math.log(down / up) / jump
+        slope = direction * _flows(network, moves, free, state, stack)[2]
         if math.isnan(slope):
             break
         nats -= max(slope, 0.0) * np.floor(step)

@@ -5,13 +5,14 @@ import contextlib
 import numpy as np
 
 from mesolve._errors import SolveError, TooLargeError
-from mesolve._kernels import Bools, Ints
+from mesolve._kernels import Ints
+from mesolve.space.boundary import turned_back
 from mesolve.space.cut import Cut
 from mesolve.space.enumeration import Space
 from mesolve.space.faces import Profile
-from mesolve.space.request import Answer, Request
+from mesolve.space.request import Answer, Request, Review
 from mesolve.space.shaping import Shaper
-from mesolve.space.significance import depths
+from mesolve.space.significance import depths, share_from_cut
 
 # A space that ends by itself is solved whole up to this size, for two free species and for more.
 _SOLVED_WHOLE = (200_000, 20_000)
@@ -27,34 +28,32 @@ class Region:
     def __init__(self, request: Request) -> None:
         self._request = request
         self._shaper = None if request.is_bounded else Shaper(request)
-        self.runaway = self._shaper is not None and self._shaper.landscape.runaway
+        most = _SOLVED_WHOLE[request.system.conservation.free.size > 2]
+        self._closed = self._if_closed(self._shaper, most) if self._shaper else None
+        self.runaway = self._shaper is not None and self._shaper.landscape.runaway and self._closed is None
         self._pilot: Cut | None = None
         self._reaches_target = False
         self._depths: list[float] = []
 
     def first_space(self) -> Space:
         request, shaper = self._request, self._shaper
-        if shaper is None:
-            return request.explore(request.whole())
-        if space := self._if_closed(shaper):
-            return space
+        if shaper is None or self._closed is not None:
+            return self._closed or request.explore(request.whole())
         for attempt in range(_WIDER_PILOTS + 1):
             self._pilot = shaper.pilot(attempt)
             space = request.explore(self._pilot)
             self._reaches_target = not space.never_ending()[space.start]
             if self._reaches_target or space.is_complete or not shaper.expects_target or space.size > _HOPELESS_STATES:
                 break
-        return space
+        return space if space.is_complete else self._if_closed(shaper, 3 * space.size) or space
 
-    def _if_closed(self, shaper: Shaper) -> Space | None:
-        system = self._request.system
-        most = _SOLVED_WHOLE[system.conservation.free.size > 2]
-        if self.runaway and system.structure.resets:
-            most = _SEARCHED_FOR_AN_END
-        elif shaper.landscape.probes.max() > most or system.draws:
+    def _if_closed(self, shaper: Shaper, most: int) -> Space | None:
+        """The whole space, if it is small; or if a reset or the target stops what the mean field takes for a runaway."""
+        system, landscape = self._request.system, shaper.landscape
+        if system.draws or (landscape.probes.max() > most and not (landscape.runaway and system.structure.resets)):
             return None
         with contextlib.suppress(TooLargeError):
-            return self._request.explore(self._request.whole(), most)
+            return self._request.explore(self._request.whole(), _SEARCHED_FOR_AN_END if landscape.runaway else most)
         return None
 
     def next_space(self, cut: Cut) -> Space:
@@ -62,6 +61,11 @@ class Region:
         if self._shaper and self._pilot and self._reaches_target and space.never_ending()[space.start]:
             space = self._request.explore(self._shaper.widen(self._pilot))
         return space
+
+    def prepared(self, space: Space) -> Space:
+        if self._shaper is None or self.runaway or space.is_complete:
+            return space
+        return turned_back(space, self._shaper.centres)
 
     def pins(self, space: Space) -> Ints:
         if self._shaper is None:
@@ -74,7 +78,7 @@ class Region:
             rows[k] = np.argmin(distances) if distances.min() < 9 * offsets.shape[1] else -1
         return np.unique(rows[rows >= 0])
 
-    def review(self, space: Space, answer: Answer) -> tuple[Bools, Cut, float | None]:
+    def review(self, space: Space, answer: Answer) -> Review:
         assert self._shaper is not None  # a bounded space is complete, and is never reviewed
         guide = answer.guide()
         depth, wanted = np.full(space.size, np.inf), np.zeros(space.size, np.bool_)
@@ -83,13 +87,18 @@ class Region:
             depth[members], wanted[members] = depths(self._request, guide, space.states.compress(members, axis=0))
         depth[space.start] = min(depth[space.start], self._shaper.needed - 2)
         reached = float(depth[space.exposed].min(initial=np.inf))
-        self._give_up_if_hopeless(space, reached)
+        confirms = bool(self._depths) and self._shaper.confirms(self._depths[-1], reached)
+        self._depths.append(reached)
+        self._give_up_if_hopeless(space)
         level = self._shaper.level_after(reached)
         profile = Profile.of(self._shaper.faces, space.chain.points, depth, space.exposed, level)
-        return wanted, self._shaper.next_cut(profile), reached
+        trusted = None
+        if confirms:
+            trusted = ~space.exposed
+            trusted[guide.members] &= share_from_cut(guide, space.leaks[guide.members]) <= self._request.rtol / 10
+        return Review(wanted, trusted, self._shaper.next_cut(profile))
 
-    def _give_up_if_hopeless(self, space: Space, reached: float) -> None:
-        self._depths.append(reached)
+    def _give_up_if_hopeless(self, space: Space) -> None:
         if len(self._depths) > _HOPELESS_ROUNDS and space.size > _HOPELESS_STATES and max(self._depths[-3:]) < 4:
             raise SolveError(
                 f"the distribution still lies against the cut at {space.size:,} states, and shows no sign of a "

@@ -98,7 +98,7 @@ class Guide:
 
     `goals` are rates of exits whose routes must be kept. `starts` are where paths begin, apart from the
     pins; with `starts_matter` false they need only stay connected. `law` is a distribution whose tails are
-    wanted, and `chance` each state's hit probability.
+    wanted. `chance` is each state's hit probability, and `timed` is that times its mean time.
     """
 
     members: Bools
@@ -108,6 +108,7 @@ class Guide:
     starts_matter: bool
     law: Wide | None = None
     chance: Wide | None = None
+    timed: Wide | None = None
 
 
 @dataclass
@@ -124,6 +125,19 @@ class Answer:
     scalars: dict[str, Wide] = field(default_factory=dict)
     by_species: dict[str, Floats] = field(default_factory=dict)
     error: float = 0.0
+
+
+@dataclass(frozen=True)
+class Review:
+    """A policy's view of one solve: the states that the result must hold, and the next cut.
+
+    `trusted` marks the states that may be kept if they agree with the cut before. It is None if that
+    agreement would prove nothing.
+    """
+
+    wanted: Bools
+    trusted: Bools | None
+    cut: Cut
 
 
 def significant(values: Wide) -> Bools:

@@ -14,7 +14,7 @@ from mesolve.space.landscape import survey
 from mesolve.space.request import TAIL_DECADES, Request
 
 _PILOT_RADIUS = 3.0
-_CONFIRMING_DECADES = 4
+_CONFIRMING_DECADES, _DEEPER, _FAR_ENOUGH = 4, 2.0, 100.0
 _FIRST_BURST_DEPTH = 50.0
 # Boxes up to these sizes, for two species and for more, are filled down to zero: in the first cut of a
 # search for the target, and in any cut.
@@ -34,11 +34,12 @@ class Shaper:
         path = self.landscape.path
         # A flow that runs away says nothing of where the population stays.
         self._path = path[:1] if path.max() > MAX_COUNT else path
-        self._centres = self.landscape.modes if len(self.landscape.modes) else self._path[-1:]
-        self._targets = self._nearest_targets() if request.absorbing else self._centres[:0]
-        self.faces = faces.directions(self._centres[:, self._free].max(axis=0))
+        self.centres = self.landscape.modes if len(self.landscape.modes) else self._path[-1:]
+        self._targets = self._nearest_targets() if request.absorbing else self.centres[:0]
+        self.faces = faces.directions(self.centres[:, self._free].max(axis=0))
         self._anchors = np.concatenate([system.start[np.newaxis], self.landscape.modes, self._covered()])
         self._limits = np.full(len(self.faces), -math.inf)
+        self._present = self._limits
         self._round = 0
         self.needed = TAIL_DECADES + request.margin
 
@@ -49,25 +50,31 @@ class Shaper:
     def pilot(self, attempt: int = 0) -> Cut:
         """Later attempts are wider, for when the first did not connect the start with the modes and the target."""
         sinks = self.landscape.sinks
-        near = sinks[sinks.max(axis=1, initial=0) <= 30 * self._centres.max() + 100]
+        near = sinks[sinks.max(axis=1, initial=0) <= 30 * self.centres.max() + 100]
         ends = np.concatenate([self._anchors, self._targets, near])
         along = np.linspace(0, 1, 24)[:, np.newaxis, np.newaxis]
-        lines = [(centre + along * (ends - centre)).reshape(-1, ends.shape[1]) for centre in self._centres]
+        lines = [(centre + along * (ends - centre)).reshape(-1, ends.shape[1]) for centre in self.centres]
         points = np.maximum(np.concatenate([self._path, *lines])[:, self._free], 0.0)
         radius = _PILOT_RADIUS if self._free.size <= 3 else _PILOT_RADIUS / 2
         limits = faces.around(self.faces, points * 1.3**attempt, radius * (1 + attempt), self._jumps)
         limits = np.maximum(limits, faces.around(self.faces, points, radius, self._jumps))
         return self._cut(limits, _FILLED_PILOT if self._request.absorbing or attempt else _FILLED)
 
+    def confirms(self, earlier: float, depth: float) -> bool:
+        """Whether the latest cut, at `depth`, is enough larger than the one before for their agreement to count."""
+        return self._round > 1 and depth >= min(earlier + _DEEPER, _FAR_ENOUGH)
+
     def level_after(self, depth: float) -> int:
         """The depth that the next cut should reach, when the present one reaches `depth`."""
         if depth < self.needed - 1.5:
             return math.ceil(self.needed + 0.5)
-        return math.ceil(min(depth, self.needed + 300)) + _CONFIRMING_DECADES
+        return math.ceil(min(depth, _FAR_ENOUGH)) + _CONFIRMING_DECADES
 
     def next_cut(self, profile: Profile) -> Cut:
-        """After the pilot a cut may shrink; from then on it only grows."""
-        limits = faces.pushed_out(self.faces, profile, self._jumps, min(0.01 * 2.0**self._round, 0.6))
+        """After the pilot a cut may shrink. From then on every face moves out, so that whatever it distorts changes."""
+        if self._round:
+            self._limits = np.maximum(self._limits, profile.rim)
+        limits = faces.pushed_out(self.faces, self._present, profile, self._jumps, min(0.01 * 2.0**self._round, 0.6))
         anchored = faces.around(self.faces, np.maximum(self._anchors[:, self._free], 0.0), 0.5, self._jumps)
         self._limits = np.maximum.reduce([limits, anchored, self._limits])
         self._round += 1
@@ -85,6 +92,7 @@ class Shaper:
         high = np.minimum(high, request.walls)
         if math.prod((high[self._free] + 1.0).tolist()) <= filled[size > 2]:
             limits = np.where((self.faces < 0).any(axis=1), math.inf, limits)
+        self._present = limits
         low[self._free] = np.ceil(np.maximum(-limits[size : 2 * size], 0.0))
         # Doubling the depth of bursts with each cut lets the comparison of two cuts vouch for it as well.
         return Cut(
@@ -95,7 +103,7 @@ class Shaper:
         """For each centre, the points at which a covered species, or every one, reaches its cover."""
         request, system = self._request, self._request.system
         reach = np.array(request.covered_free(), np.float64)
-        centres = system.start[np.newaxis] if request.by_start else self._centres
+        centres = system.start[np.newaxis] if request.by_start else self.centres
         points = []
         for centre in centres[:, self._free]:
             for j in np.flatnonzero(reach >= 0):
@@ -108,7 +116,7 @@ class Shaper:
         system = self._request.system
         counts = np.unique(np.concatenate([_RAY, landmarks(system)]))
         found = []
-        for centre in np.rint(self._centres[:, self._free]):
+        for centre in np.rint(self.centres[:, self._free]):
             for j in range(centre.size):
                 for ray in (counts[counts > centre[j]], counts[counts < centre[j]][::-1]):
                     found.append(
@@ -116,7 +124,7 @@ class Shaper:
                     )
         if not sum(map(len, found)):
             others = self._targets_among(np.concatenate([[0 * self._free], self.landscape.probes[:, self._free]]))
-            distances = np.linalg.norm(np.sqrt(others) - np.sqrt(self._centres[0]), axis=1)
+            distances = np.linalg.norm(np.sqrt(others) - np.sqrt(self.centres[0]), axis=1)
             found = [others[np.argsort(distances)[:1]]]
         return np.concatenate(found)
 

@@ -11,31 +11,24 @@ from mesolve._kernels import Bools, Floats, Ints
 from mesolve.linalg.wide import Wide
 from mesolve.space.request import TAIL_DECADES, Guide, Request
 
-# Where the start only has to stay connected, its path is kept this many decades narrower.
-_PATH_DISCOUNT = 20.0
+# Where the start only has to stay connected, its path is kept to about this many decades.
+_PATH_DECADES = 4.0
 
 
 def depths(request: Request, guide: Guide, states: Ints) -> tuple[Floats, Bools]:
     """The depth of each of the guide's states, and which of them the result must hold."""
     factors = guide.factors
     rates = factors.chain.total_rates()
-    goals = [factors.stopped.right(goal) for goal in guide.goals if goal.mantissa.any()]
-    committors = factors.committors if factors.pins.size > 1 or guide.chance is not None else []
-    ends = [end.log10() for end in (*committors, *goals)]
-    weight = np.zeros(len(states))
-    if guide.chance is not None:
-        # A path that will neither hit nor come back to a mode is of no further interest.
-        weight = sum(committors, goals[0] if guide.goals[0].mantissa.any() else Wide.zeros(len(states))).log10()
+    onward, routes = _routes(guide)
     depth, narrow = np.full(len(states), np.inf), np.full(len(states), np.inf)
     for k, occupation in enumerate([*factors.excursions, factors.stopped.left(guide.starts)]):
         visits = (occupation * rates).log10()
-        if k < factors.pins.size or guide.starts_matter:
-            for end in [0.0, *ends]:
-                depth = np.minimum(
-                    depth, below_peak(visits + end) - weight if np.ndim(end) else below_peak(visits + weight)
-                )
-        else:
-            narrow = below_peak(visits) + _PATH_DISCOUNT
+        if k == factors.pins.size and not guide.starts_matter:
+            narrow = below_peak(visits) + TAIL_DECADES + request.margin - _PATH_DECADES
+            continue
+        depth = np.minimum(depth, below_peak(visits + onward))
+        for chance, relevance in routes:
+            depth = np.minimum(depth, below_peak(visits + chance) - relevance)
     if guide.law is not None:
         logs = guide.law.log10()
         depth = np.minimum(depth, below_peak(logs))
@@ -45,6 +38,30 @@ def depths(request: Request, guide: Guide, states: Ints) -> tuple[Floats, Bools]
     if guide.starts_matter:
         wanted |= guide.starts.mantissa > 0
     return np.minimum(depth, narrow), wanted
+
+
+def _routes(guide: Guide) -> tuple[Floats | float, list[tuple[Floats, Floats | float]]]:
+    """Logarithms, by state: the chance that a path still matters; and for each end, its chance and relevance.
+
+    For hit probabilities, a path that will neither hit nor come back to a mode no longer matters.
+    """
+    factors = guide.factors
+    first, *others = (factors.stopped.right(goal) if goal.mantissa.any() else goal for goal in guide.goals)
+    modes = factors.committors if factors.pins.size > 1 or guide.chance is not None else []
+    onward = 0.0 if guide.chance is None else sum(modes, first).log10()
+    routes: list[tuple[Floats, Floats | float]] = [(end.log10(), 0.0) for end in (first, *modes)]
+    return onward, routes + [(end.log10(), onward) for end in others]
+
+
+def share_from_cut(guide: Guide, leaks: Wide) -> Floats:
+    """The share of each value that comes from paths which touch the cut: about how much the cut can change it.
+
+    Near the cut, two cuts can agree by chance. This estimate tells those states apart.
+    """
+    stopped = guide.factors.stopped
+    shares = [stopped.left(leaks * law) / law for law in (guide.law,) if law is not None]
+    shares += [stopped.right(leaks * values) / values for values in (guide.chance, guide.timed) if values is not None]
+    return np.asarray(np.max([share.to_float() for share in shares], axis=0))
 
 
 def below_peak(logs: Floats) -> Floats:
@@ -67,4 +84,4 @@ def _depth_for_cover(request: Request, guide: Guide, law: Wide, states: Ints, ra
     peaks_at = depth == 0
     reward = (rates[peaks_at] / law[peaks_at]).scattered(len(states), peaks_at)
     feeding = -(law * guide.factors.stopped.right(reward)).log10()
-    return np.minimum(depth, np.maximum(feeding, 0.0))
+    return np.asarray(np.minimum(depth, np.maximum(feeding, 0.0)))

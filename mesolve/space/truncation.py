@@ -1,7 +1,9 @@
 """Grow the cut until the values stop changing, and leave out the states that it still distorts."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -9,19 +11,20 @@ import numpy as np
 from mesolve._errors import SolveError
 from mesolve._kernels import Bools, Floats, Int32s, Ints, kernel
 from mesolve._progress import Progress
-from mesolve.linalg.wide import Wide, narrow, over
+from mesolve.linalg.wide import BITS, Wide, narrow, over
+from mesolve.space.boundary import without_traps
 from mesolve.space.cut import Cut
 from mesolve.space.enumeration import Space
 from mesolve.space.index import locate
 from mesolve.space.line import Line
-from mesolve.space.request import Answer, Request
+from mesolve.space.request import Answer, Request, Review
 
 _MOST_CUTS = 40
-_DEEPER = 2.0
+_ROUNDING_PER_EXPONENT = 2.0**-52 * BITS * math.log(2)
 
 
 class Policy(Protocol):
-    """Chooses cuts. `runaway` is known once the first space has been built."""
+    """Chooses cuts. `runaway` says whether the population can grow without limit."""
 
     runaway: bool
 
@@ -29,11 +32,13 @@ class Policy(Protocol):
 
     def next_space(self, cut: Cut) -> Space: ...
 
+    def prepared(self, space: Space) -> Space:
+        """The same states, with the jumps that the solver is to see."""
+
     def pins(self, space: Space) -> Ints:
         """The states at the modes."""
 
-    def review(self, space: Space, answer: Answer) -> tuple[Bools, Cut, float | None]:
-        """The states that the result must hold; the next cut; and, if known, how many decades down this cut lies."""
+    def review(self, space: Space, answer: Answer) -> Review: ...
 
 
 @dataclass(frozen=True)
@@ -54,11 +59,10 @@ class _Earlier:
     by_state: dict[str, Wide]
     others: Wide
     error: float
-    depth: float | None
 
 
 class Truncation:
-    """Surveys the scheme and builds the first space, so that `runaway` and `space` can be asked at once."""
+    """Surveys the scheme at once. `space` is built when first asked for, and is replaced as the cut grows."""
 
     def __init__(self, request: Request) -> None:
         self.request = request
@@ -68,37 +72,36 @@ class Truncation:
             from mesolve.space.region import Region
 
             self.policy = Region(request)
-        self.space = self._without_traps(self.policy.first_space())
+        self.runaway = self.policy.runaway
 
-    @property
-    def runaway(self) -> bool:
-        return self.policy.runaway and not self.space.is_complete
+    @cached_property
+    def space(self) -> Space:
+        return self._without_traps(self.policy.first_space())
 
     def converge(self, solve: Callable[[Space], Answer], progress: Progress) -> Truncated:
         earlier = None
         for _ in range(_MOST_CUTS):
             space = self.space
             progress.say(f"{space.size:,} states")
-            answer = solve(space)
+            answer = solve(self.policy.prepared(space))
             if space.is_complete:
                 return Truncated(space, answer, answer.solved, answer.error)
-            wanted, cut, depth = self.policy.review(space, answer)
-            if earlier is not None and (result := self._compare(earlier, answer, wanted, depth)):
+            review = self.policy.review(space, answer)
+            if earlier is not None and (result := self._compare(earlier, answer, review)):
                 return result
-            earlier = _Earlier(space.chain.points, answer.by_state, _others(answer, self.request), answer.error, depth)
+            earlier = _Earlier(space.chain.points, answer.by_state, _others(answer, self.request), answer.error)
             del space, answer, self.space
-            self.space = self._without_traps(self.policy.next_space(cut))
+            self.space = self._without_traps(self.policy.next_space(review.cut))
         raise SolveError(
             f"the values were still changing after {_MOST_CUTS} ever larger cuts, the last with "
             f"{self.space.size:,} states. The quantity may not exist. Use bounds= for a finite chain."
         )
 
-    def _compare(self, earlier: _Earlier, answer: Answer, wanted: Bools, depth: float | None) -> Truncated | None:
-        """Agreement shows that the smaller cut was enough, provided that the larger is truly deeper."""
-        rtol = self.request.rtol
-        if depth is not None and earlier.depth is not None and depth < min(earlier.depth + _DEEPER, 300):
+    def _compare(self, earlier: _Earlier, answer: Answer, review: Review) -> Truncated | None:
+        """The result, if everything that is wanted agrees with the cut before."""
+        if review.trusted is None:
             return None
-        allowed = max(rtol / 10, 2 * max(answer.error, earlier.error), 2e-14)
+        allowed = max(self.request.rtol / 10, 2 * max(answer.error, earlier.error), 2e-14)
         others = _others(answer, self.request)
         overall = float(_changes(others, earlier.others, np.arange(len(others))).max(initial=0.0))
         if overall > allowed:
@@ -106,29 +109,17 @@ class Truncation:
         rows = locate(earlier.points, self.space.chain.points)
         changes = np.max([_changes(v, earlier.by_state[name], rows) for name, v in answer.by_state.items()], axis=0)
         kept = answer.solved & (changes <= allowed)
-        if (wanted & answer.solved & ~kept).any():
+        if (review.wanted & answer.solved & ~kept).any():
             return None
+        # So far out in a tail that nobody asked for, rounding the rates alone would spoil the accuracy.
+        optional = review.trusted.copy()
+        for values in answer.by_state.values():
+            optional &= np.abs(values.exponent) <= 1 + allowed / _ROUNDING_PER_EXPONENT
+        kept &= review.wanted | optional
         return Truncated(self.space, answer, kept, max(answer.error, overall, float(changes[kept].max(initial=0.0))))
 
     def _without_traps(self, space: Space) -> Space:
-        """A reflecting cut can make dead ends, where every way on is blocked. Jumps into them become leaks."""
-        while not (space.is_complete or self.policy.runaway):
-            classes = space.classes
-            closed = classes.closed()
-            traps = closed & classes.containing(space.leaks.mantissa > 0)
-            if traps.any():
-                traps &= np.bincount(classes.labels, space.exposed, classes.count) > classes.sizes() / 4
-                traps &= ~classes.containing(np.append(self.policy.pins(space), space.start))
-            if not traps.any():
-                break
-            # What leads only to traps goes with them, unless the start does: then the cut is simply too small.
-            dropped = ~classes.leading_to(
-                ~classes.leading_to(traps) | classes.containing(space.chain.exits.mantissa > 0)
-            )
-            dropped &= classes.sizes() <= classes.sizes()[traps].max()
-            dropped &= ~classes.containing(np.append(self.policy.pins(space), space.start))
-            space = space.without(dropped[classes.labels])
-        return space
+        return space if self.runaway else without_traps(space, self.policy.pins)
 
 
 def _others(answer: Answer, request: Request) -> Wide:

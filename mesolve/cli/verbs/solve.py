@@ -52,14 +52,16 @@ def _verb(name: str, function: str, text: str, *options: Any) -> click.Command:
 
 def _at_start(result: "xr.Dataset") -> dict[str, float]:
     """The values that belong to start states, at the scheme's own start."""
+    import numpy as np
+
     from mesolve.results.provenance import start_of
 
     if "hit_probability" not in result:
         return {}
     start = start_of(result.attrs)
     if "state" in result.dims:
-        rows = math.prod(result[name].values == count for name, count in start.items())
-        chosen = result.isel(state=int(rows.argmax()))  # type: ignore[attr-defined]
+        matches = np.all([result[name].values == count for name, count in start.items()], axis=0)
+        chosen = result.isel(state=int(np.argmax(matches)))
     else:
         chosen = result.sel({name: start[str(name)] for name in result.dims})
     return {str(name): float(variable) for name, variable in chosen.data_vars.items()}
