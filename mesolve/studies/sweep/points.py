@@ -1,0 +1,197 @@
+"""Solve a batch of points. This is what runs in a worker."""
+
+import io
+import json
+import math
+import time
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import ThreadpoolController
+
+import mesolve
+from mesolve._errors import SchemeError, SolveError, TooLargeError
+from mesolve._kernels import Floats, Ints
+from mesolve._progress import silenced
+from mesolve._ranks import alone
+from mesolve.model.scheme import Scheme, system_of
+from mesolve.results.solution import Solution, described, empty_value
+from mesolve.solvers.fate import fate_solution
+from mesolve.solvers.first_passage import first_passage_solution
+from mesolve.solvers.options import Options
+from mesolve.solvers.quasi_stationary import quasi_stationary_solution
+from mesolve.solvers.stationary import stationary_solution
+from mesolve.studies.sweep.task import Task
+
+OK, INVALID, FAILED, TOO_LARGE, CRASHED = "ok", "invalid", "failed", "too large", "crashed"
+# These depend on the machine and on what else it was doing, so the next run tries them again.
+RETRIED = (TOO_LARGE, CRASHED)
+# Text in a solver's attributes that may change from point to point.
+LABELS = {"fate": "long-run fate", "regime": "regime (WKB)", "reason": "why WKB gives no mean time"}
+MEANS = ("engine", "method")
+
+_SOLUTIONS: dict[str, Callable[[Scheme, Options], Solution]] = {
+    "quasi_stationary": quasi_stationary_solution,
+    "stationary": stationary_solution,
+    "first_passage": first_passage_solution,
+    "solve": fate_solution,
+}
+_SMALL_DIMS = ("time", "species")
+# A batch that outlasts either limit hands back its other points, so that little work is ever unsaved.
+_MOST_SECONDS, _MOST_BYTES = 1.0, 4_000_000
+
+Row = dict[str, Any]
+
+
+class Outcome(NamedTuple):
+    """`row` is the JSON of a point's status and small results; `law` its distributions, as a compressed .npz."""
+
+    point: int
+    status: str
+    row: str
+    law: bytes | None = None
+
+
+@dataclass(slots=True)
+class Batch:
+    """`variables` has the `dims` and `long_name` of each result, and for a coordinate its `values`.
+
+    A distribution is listed under its name after "law:". Its last axis, which `dims` omits, runs over the states.
+    """
+
+    outcomes: list[Outcome] = field(default_factory=list)
+    variables: dict[str, dict[str, Any]] = field(default_factory=dict)
+    seconds: float = 0.0
+
+
+def failure(point: int, status: str, message: str) -> Outcome:
+    return Outcome(point, status, json.dumps({"status": status, "message": message}))
+
+
+@cache
+def blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+def solve_batch(task: Task, points: list[int], rows: list[list[float]], threads: int) -> Batch:
+    """Outcomes for the first of `points`, and for as many more as the limits allow."""
+    batch, size = Batch(), 0
+    with alone(), silenced(), blas().limit(limits=threads):
+        started = time.perf_counter()
+        for point, values in zip(points, rows, strict=True):
+            batch.outcomes.append(outcome := _outcome(task, point, values, batch))
+            size += len(outcome.row) + len(outcome.law or b"")
+            batch.seconds = time.perf_counter() - started
+            if batch.seconds > _MOST_SECONDS or size > _MOST_BYTES:
+                break
+    return batch
+
+
+def _outcome(task: Task, point: int, values: list[float], batch: Batch) -> Outcome:
+    try:
+        scheme = task.scheme.with_values(**dict(zip(task.names, values, strict=True)))
+        if task.solver in _SOLUTIONS:
+            solution = _SOLUTIONS[task.solver](scheme, Options(**task.options))
+            row, states, laws = _from_solution(solution, task.distributions, batch)
+        else:
+            row, states, laws = _from_dataset(_dataset(task, scheme, point), scheme, task.distributions, batch)
+        law = _packed(scheme, states, laws, row) if laws else None
+        return Outcome(point, OK, json.dumps({"status": OK, **row}), law)
+    except (TooLargeError, MemoryError) as error:
+        return failure(point, TOO_LARGE, str(error) or "out of memory.")
+    except SchemeError as error:
+        return failure(point, INVALID, str(error))
+    except SolveError as error:
+        return failure(point, FAILED, str(error))
+    except Exception as error:
+        return failure(point, CRASHED, f"unexpected {type(error).__name__}: {error}")
+
+
+def _from_solution(solution: Solution, distributions: bool, batch: Batch) -> tuple[Row, Ints, dict[str, Floats]]:
+    row: Row = solution.scalar_values()
+    laws = solution.state_values() if distributions else {}
+    if solution.solver == "first_passage":
+        start = np.flatnonzero((solution.states == system_of(solution.scheme).start).all(axis=1))
+        row = {name: float(values[0]) for name, values in solution.state_values(start).items()} | row
+    for name in row:
+        if name not in batch.variables:
+            batch.variables[name] = {"dims": [], **described(name)}
+    for name, values in solution.by_species.items():
+        row[name] = values.tolist()
+        if name not in batch.variables:
+            batch.variables[name] = {"dims": ["species"], **described(name)}
+            batch.variables["species"] = {"dims": ["species"], "long_name": "species", "values": solution.reported}
+    batch.variables |= {f"law:{name}": {"dims": [], **described(name)} for name in laws}
+    return row | _labels(solution.details, batch), solution.states, laws
+
+
+def _dataset(task: Task, scheme: Scheme, point: int) -> xr.Dataset:
+    options = dict(task.options)
+    if task.solver == "evolve" or "histogram" in options:
+        options["layout"] = "states"
+    if task.solver == "simulate":
+        options |= {"rng": np.random.SeedSequence([options["rng"], point]), "threads": 1}
+    dataset: xr.Dataset = getattr(mesolve, task.solver)(scheme, **options)
+    return dataset
+
+
+def _from_dataset(
+    dataset: xr.Dataset, scheme: Scheme, distributions: bool, batch: Batch
+) -> tuple[Row, Ints, dict[str, Floats]]:
+    row, laws = _labels(dataset.attrs, batch), {}
+    if message := dataset.attrs.get("message"):
+        row["message"] = message
+    state_dim = dataset["probability"].dims[-1] if distributions and "probability" in dataset else None
+    for key, variable in dataset.variables.items():
+        name, dims = str(key), [dim for dim in variable.dims if dim != state_dim]
+        about = {"dims": dims, "long_name": variable.attrs.get("long_name", name)}
+        if name in _SMALL_DIMS:
+            batch.variables[name] = about | {"values": variable.values.tolist()}
+        elif name in dataset.data_vars and variable.dtype.kind in "fiu" and set(dims) <= set(_SMALL_DIMS):
+            if state_dim in variable.dims:
+                laws[name], batch.variables[f"law:{name}"] = variable.values, about
+            else:
+                row[name], batch.variables[name] = variable.values.tolist(), about
+    if not laws:
+        return row, np.empty((0, 0), np.int64), {}
+    # A grid is padded with cells that are no state.
+    logs = laws.get("log10_probability", laws["probability"])
+    held = logs != empty_value("log10_probability" if "log10_probability" in laws else "probability")
+    held = held.reshape(-1, held.shape[-1]).any(axis=0)
+    counts = [np.broadcast_to(dataset[name].values, held.shape)[held] for name in scheme.species]
+    return row, np.column_stack(counts).astype(np.int64), {name: law[..., held] for name, law in laws.items()}
+
+
+def _labels(attrs: dict[Any, Any], batch: Batch) -> Row:
+    labels = {name: attrs[name] for name in (*LABELS, *MEANS) if attrs.get(name) is not None}
+    batch.variables |= {name: {"dims": [], "long_name": LABELS[name]} for name in labels if name in LABELS}
+    return labels
+
+
+def _packed(scheme: Scheme, states: Ints, laws: dict[str, Floats], row: Row) -> bytes | None:
+    """Also notes in the row what the common axes must hold."""
+    if all(math.isnan(law.flat[0]) and np.isnan(law).all() for law in laws.values()):
+        return None
+    row["law:"] = {
+        "names": list(laws),
+        "free": system_of(scheme).conservation.free.tolist(),
+        "low": states.min(axis=0).tolist(),
+        "high": states.max(axis=0).tolist(),
+    }
+    buffer = io.BytesIO()
+    arrays: dict[str, Any] = {"state": states, **laws}
+    np.savez(buffer, **arrays)
+    return zlib.compress(buffer.getbuffer(), 1)
+
+
+def unpacked(law: bytes) -> dict[str, Any]:
+    """A point's distributions by name, and under "state" the states that they belong to."""
+    with np.load(io.BytesIO(zlib.decompress(law))) as arrays:
+        return dict(arrays)
