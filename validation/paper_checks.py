@@ -125,7 +125,7 @@ def annihilation_times():
     return _time_limits(ANNIHILATION)
 
 
-@check("MTE with linear death", "exact, N → ∞", 1e-5)
+@check("MTE with linear death", "exact, N → ∞", 1e-7)
 def three_reaction_times():
     return _time_limits(THREE_REACTIONS)
 
@@ -154,7 +154,7 @@ def exact_laws():
         yield limit(lambda N, m=model: value(exact(N, *m), "probability", N // 2) / paper.wkb_law(N // 2, N, *m))
 
 
-@check("Small-n recursion for cA → 0", "exact, N → ∞", 1e-3)
+@check("Small-n recursion for cA → 0", "exact, N → ∞", 1e-5)
 def annihilation_tails():
     for c, d, R0 in ANNIHILATION:
         for n in (1, 5, 7):

@@ -45,7 +45,8 @@ ENDING = {
     "Allee, long jumps": "2 A -> 4 A @ 5/N; 3 A -> 0 @ 8/N^2; A -> 0 @ 1; A = N",
     "Allee, weak immigration": f"{ALLEE}; 0 -> A @ 0.2; until A == 0",
     "Allee threshold of one": "2 A => 3 A @ 3*A*(A-1)/(A+2); A -> 0 @ 1; 2 A -> A @ 2/N; A = N",
-    "two basins": "A -> 2 A @ 4; A -> 0 @ 1; 2 A -> A @ 13.6/K; 3 A -> 4 A @ 28.2/K^2; 4 A -> 3 A @ 24/K^3; K = 4*N",
+    # The barrier between these two is low, so the 1/N law sets in late.
+    "two basins": "A -> 2 A @ 4; A -> 0 @ 1; 2 A -> A @ 13.6/K; 3 A -> 4 A @ 28.2/K^2; 4 A -> 3 A @ 24/K^3; K = 16*N",
     "geometric litters": "A -> A + geometric(1) A @ 3; A -> 0 @ 1; 2 A -> A @ 16/N",
     "replaced by a Poisson litter": "A -> poisson(2) A @ 1; 2 A -> A @ 2/N",
     "bursts, low threshold": "0 -> geometric(2) A @ N/8; A -> 0 @ 1; A = N/4; until A <= N/16",

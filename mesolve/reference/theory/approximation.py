@@ -113,7 +113,9 @@ def _phase_portrait(rates: Rates, estimate: Estimate, points: list[FixedPoint]) 
     margin = 1e-12 * (top - rates.lowest)
     inside = np.clip(path, rates.lowest + margin, rates.highest - margin)
     line, path_momentum = np.split(zero_energy_line(rates, np.append(counts, inside)).momentum, [counts.size])
-    shown = np.append(line[np.isfinite(line)], [-1e-3, 1e-3])
+    # The line may diverge at either bound, which would dwarf the rest of it.
+    shown = np.concatenate([line[_PHASE_COUNTS // 20 : -_PHASE_COUNTS // 20], path_momentum[:-2], [-1e-3, 1e-3]])
+    shown = shown[np.isfinite(shown)]
     pad = 0.15 * np.ptp(shown)
     momenta = np.linspace(shown.min() - pad, min(shown.max() + pad, rates.jumps.pole * (1 - 1e-9)), _PHASE_MOMENTA)
     return {

@@ -43,7 +43,11 @@ def _draw_portrait(dataset: xr.Dataset, name: str, axes: Axes) -> None:
 
 
 def _draw_law(dataset: xr.Dataset, name: str, axes: Axes) -> None:
-    draw_counts(axes, dataset[name].values, finite(dataset["log10_probability"].values))
+    logs = finite(dataset["log10_probability"].values)
+    # Past the last count that is as likely as the way out, the tail would only flatten the picture.
+    depth = max(8.0, 1.5 * np.nan_to_num(float(dataset["action"])) / np.log(10))
+    shown = slice(np.flatnonzero(logs > np.nanmax(logs) - depth)[-1] + 1)
+    draw_counts(axes, dataset[name].values[shown], logs[shown])
     axes.set(xlabel=name, ylabel="probability")
     label_decades(axes.yaxis)
 
