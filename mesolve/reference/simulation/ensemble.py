@@ -23,7 +23,7 @@ from mesolve.reference.simulation.outcome import (
     reported_values,
 )
 from mesolve.reference.simulation.pool import Batch, share_runs
-from mesolve.reference.simulation.tables import ESCAPED, HIT, OVER_BUDGET, Walker, new_walker
+from mesolve.reference.simulation.tables import ESCAPED, HIT, OVER_BUDGET, Walker, new_walker, timed_rates
 
 
 def passages(job: Job) -> xr.Dataset:
@@ -107,12 +107,12 @@ def record_of(job: Job, times: Floats, *, stops_at_target: bool) -> Record:
     ends = np.zeros((runs, len(system.species)))
     samples = np.full((len(system.species), runs, times.size), math.nan)
     record = Record(np.zeros(runs, np.int64), np.zeros(runs), np.zeros(runs, np.int64), ends, samples)
-    purpose = OFF if system.structure.time_dependent else CACHE
+    timed, purpose = timed_rates(system), OFF if system.structure.time_dependent else CACHE
 
     def prepare(walker: Walker) -> Batch:
-        return functools.partial(run_batch, rules, walker, new_memo(rules, purpose), table, record)
+        return functools.partial(run_batch, rules, timed, walker, new_memo(rules, purpose), table, record)
 
     # Compile here, where Ctrl-C can interrupt it.
-    run_batch(rules, new_walker(rules, np.zeros(1, np.bool_)), new_memo(rules, OFF), table, record, 0, 0)
+    run_batch(rules, timed, new_walker(rules, np.zeros(1, np.bool_)), new_memo(rules, OFF), table, record, 0, 0)
     share_runs(system, rules, runs, job.threads, prepare)
     return record

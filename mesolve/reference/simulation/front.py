@@ -102,7 +102,7 @@ def whole_number(name: str, value: object, default: int, most: int) -> int:
         return default
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 1 <= float(value) <= most or value % 1:
         raise SchemeError(f"{name} must be a whole number from 1 to {most:,}, not {value!r}.")
-    return math.floor(value)
+    return int(value) if isinstance(value, numbers.Integral) else int(float(value))
 
 
 def _span(name: str, value: object) -> float | None:

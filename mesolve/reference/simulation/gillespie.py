@@ -139,7 +139,7 @@ def _hurry(rules: Rules, walker: Walker, horizon: float) -> int:
 
 
 @leaf
-def advance(rules: Rules, walker: Walker, memo: Memo, horizon: float) -> int:
+def advance(rules: Rules, timed: Bools | None, walker: Walker, memo: Memo, horizon: float) -> int:
     """Carry the run on to the horizon, or to its end if that comes first, and return its status."""
     counts, previous, r = walker.counts, 0, 0
     while True:
@@ -165,8 +165,8 @@ def advance(rules: Rules, walker: Walker, memo: Memo, horizon: float) -> int:
             if row:
                 remember_rates(memo, row, walker.cumulative)
 
-        if rules.thinned:
-            status, r = next_thinned_event(rules, walker, horizon)
+        if timed is not None:
+            status, r = next_thinned_event(rules, timed, walker, horizon)
             if r >= 0 and walker.tally[EVENTS] >= rules.max_events:
                 return OVER_BUDGET
         elif not row and rules.plain:
@@ -219,13 +219,22 @@ def _switch(rules: Rules, walker: Walker, time: float) -> int:
 
 
 @leaf
-def run_batch(rules: Rules, walker: Walker, memo: Memo, table: Timetable, record: Record, first: int, last: int) -> int:
+def run_batch(
+    rules: Rules,
+    timed: Bools | None,
+    walker: Walker,
+    memo: Memo,
+    table: Timetable,
+    record: Record,
+    first: int,
+    last: int,
+) -> int:
     """Do these runs. At an error, return its status and leave the walker where it arose."""
     for run in range(first, last):
         status, sample = begin(rules, walker, run), 0
         for k in range(table.times.size):
             if status == GOING:
-                status = advance(rules, walker, memo, table.times[k])
+                status = advance(rules, timed, walker, memo, table.times[k])
             if status == GOING and table.switches[k]:
                 status = _switch(rules, walker, table.times[k])
             if status > HIT:

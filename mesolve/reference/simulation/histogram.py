@@ -31,6 +31,7 @@ from mesolve.reference.simulation.pool import Batch, share_runs
 from mesolve.reference.simulation.tables import (
     ESCAPED,
     EVENTS,
+    FULL,
     GOING,
     OVER_BUDGET,
     RETURNS,
@@ -46,6 +47,7 @@ KINDS = ("stationary", "quasi_stationary")
 _STAGES = 16
 _DEFAULT_EVENTS = 500_000
 _PILOT_SHARE = 10
+_FIRST_ROOM = 2**12
 # With fewer absorptions than this, their number says too little about the MTE.
 _FEWEST_RETURNS = 30
 
@@ -74,7 +76,7 @@ def histogram(job: Job, kind: str, duration: float | None, burn_in: float | None
     # Compile here, where Ctrl-C can interrupt it.
     walker = new_walker(rules, np.ones(1, np.bool_))
     begin(rules, walker, 0)
-    advance(rules, walker, new_memo(rules, OFF), 0.0)
+    advance(rules, None, walker, new_memo(rules, OFF), 0.0)
 
     duration = _default_duration(job, rules, quasi) if duration is None else duration
     burn_in = duration / 2 if burn_in is None else burn_in
@@ -112,11 +114,20 @@ def _stays(job: Job, rules: Rules, quasi: bool, unseen: Floats, seen: Floats) ->
     stays: dict[int, Stay] = {}
 
     def prepare(walker: Walker) -> Batch:
+        room = _FIRST_ROOM
+
         def batch(first: int, last: int) -> int:
-            for run in range(first, last):
-                stays[run] = _stay(job, rules, walker, quasi, run, unseen, seen)
-                if stays[run].status > OVER_BUDGET:
-                    return stays[run].status
+            nonlocal room
+            while first < last:
+                # A fresh table numbers the states in the order of this run alone, whichever thread does it.
+                memo = new_memo(rules, HISTOGRAM, room)
+                stays[first] = stay = _stay(job, rules, walker, memo, quasi, first, unseen, seen)
+                if stay.status == FULL and len(memo.states) == room:
+                    room *= 16
+                elif stay.status > OVER_BUDGET:
+                    return stay.status
+                else:
+                    first += 1
             return GOING
 
         return batch
@@ -125,17 +136,18 @@ def _stays(job: Job, rules: Rules, quasi: bool, unseen: Floats, seen: Floats) ->
     return [stays[run] for run in range(job.runs)]
 
 
-def _stay(job: Job, rules: Rules, walker: Walker, quasi: bool, run: int, unseen: Floats, seen: Floats) -> Stay:
-    # A fresh table numbers the states in the order of this run alone, whichever thread does it.
-    memo, total, early_returns = new_memo(rules, HISTOGRAM), np.zeros(1), 0
-    status = begin(rules, walker, run) or advance(rules, walker, memo, 0.0)
+def _stay(
+    job: Job, rules: Rules, walker: Walker, memo: Memo, quasi: bool, run: int, unseen: Floats, seen: Floats
+) -> Stay:
+    total, early_returns = np.zeros(1), 0
+    status = begin(rules, walker, run) or advance(rules, None, walker, memo, 0.0)
     weights = np.array([0.0, 1.0])
     for stage, horizon in enumerate([*unseen, *seen]):
         if status != GOING:
             break
         if quasi:
             memo.returns[: weights.size], memo.notes[RETURN_ROWS] = weights.cumsum(), weights.size
-        status = advance(rules, walker, memo, horizon)
+        status = advance(rules, None, walker, memo, horizon)
         weights = memo.occupancy[: memo.notes[SIZE]].copy()
         memo.occupancy[: weights.size] = 0.0
         if stage < unseen.size:

@@ -19,6 +19,7 @@ from mesolve.model.program import (
     _COS,
     _DIVIDE,
     _FACTORIAL,
+    _GAMMA,
     _LOG,
     _MAX,
     _MIN,
@@ -64,7 +65,8 @@ def _product(a: float, b: float, c: float, d: float) -> Interval:
 
 @inner
 def _quotient(a: float, b: float, c: float, d: float) -> Interval:
-    if c <= 0.0 <= d:
+    # A divisor that starts at +0 is common, as in 1/(1 + K/A), and gives an infinite end of known sign.
+    if c <= 0.0 <= d and (a <= 0.0 <= b or math.copysign(1.0, c) < 0.0):
         return -math.inf, math.inf
     first, second = _hull(a / c, a / d), _hull(b / c, b / d)
     return min(first[0], second[0]), max(first[1], second[1])
@@ -102,12 +104,15 @@ def _remainder(a: float, b: float, c: float, d: float) -> Interval:
 @inner
 def _gamma(a: float, b: float) -> Interval:
     """The absolute value is log-convex between poles, so it is largest at an end."""
-    low, high = _hull(_unary(_FACTORIAL + 1, a), _unary(_FACTORIAL + 1, b))
+    low, high = _hull(_unary(_GAMMA, a), _unary(_GAMMA, b))
     if a > 0.0:
         return (_GAMMA_MINIMUM if a < _GAMMA_MINIMUM_AT < b else low), high
     if np.ceil(a) <= b:
         return -math.inf, math.inf
-    return min(low, 0.0), max(high, 0.0)
+    # The reflection formula bounds it away from zero.
+    sine = 1.0 if np.ceil(a - 0.5) <= b - 0.5 else max(abs(math.sin(math.pi * a)), abs(math.sin(math.pi * b)))
+    least = math.pi / (sine * max(math.gamma(1.0 - a), math.gamma(1.0 - b)))
+    return (min(least, low), high) if low > 0.0 else (low, max(-least, high))
 
 
 @inner
@@ -119,11 +124,11 @@ def _choose(a: float, b: float, c: float, d: float) -> Interval:
         for j in range(int(min(c, 1e4))):
             low, high = _product(low, high, (a - j) / (j + 1), (b - j) / (j + 1))
         return low, high
-    if c <= -1.0 or a - d <= -1.0:
+    if c <= -1.0 or d >= a + 1.0:
         return -math.inf, math.inf
     # It grows with n for k >= 0, and is log-concave in k with its peak at n/2.
     if c >= 0.0:
-        least = min(_rare_binary(_BINOMIAL, a, c), _rare_binary(_BINOMIAL, a, d))
+        least = _hull(_rare_binary(_BINOMIAL, a, c), _rare_binary(_BINOMIAL, a, d))[0]
         return least, _rare_binary(_BINOMIAL, b, min(max(b / 2.0, c), d))
     top, first, second = _gamma(a + 1.0, b + 1.0), _gamma(c + 1.0, d + 1.0), _gamma(a - d + 1.0, b - c + 1.0)
     return _hull(top[0] / (first[1] * second[1]), top[1] / (first[0] * second[0]))

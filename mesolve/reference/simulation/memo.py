@@ -43,9 +43,9 @@ class Memo(NamedTuple):
     notes: Ints
 
 
-def new_memo(rules: Rules, purpose: int) -> Memo:
+def new_memo(rules: Rules, purpose: int, most_states: int = 2**31) -> Memo:
     species, reactions = rules.starts.shape[1], rules.constants.size
-    rows = min(_MOST_STATES[purpose], _MOST_BYTES[purpose] // (8 * species + 12 * reactions + 32))
+    rows = min(most_states, _MOST_STATES[purpose], _MOST_BYTES[purpose] // (8 * species + 12 * reactions + 32))
     rows, spare = max(rows, 1), 32
     # Spare cells keep the notes off other threads' cache lines. Pages that are never touched cost nothing.
     notes = np.zeros(spare, np.int64)[spare // 2 :]

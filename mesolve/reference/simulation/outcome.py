@@ -37,7 +37,7 @@ class Job:
         return self.system.structure.document.until is not None
 
     def rules(self, stops_at_target: bool) -> Rules:
-        key = np.random.SeedSequence(self.seed).generate_state(4, np.uint64)
+        key = np.random.SeedSequence(self.seed).generate_state(4, np.uint64).astype(np.uint64)
         limits = {"ceiling": self.ceiling, "max_events": self.max_events}
         starts = self.system.start[None] if self.starts is None else self.starts
         return rules_of(self.system, starts, key, stops_at_target=stops_at_target, **limits)

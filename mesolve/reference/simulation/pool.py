@@ -15,6 +15,7 @@ from mesolve.model.system import System
 from mesolve.reference.simulation import tables
 from mesolve.reference.simulation.jumps import MAX_CASCADE
 from mesolve.reference.simulation.tables import Rules, Walker, new_walker
+from mesolve.reference.simulation.thinning import MAX_IDLE_STEPS
 
 Batch = Callable[[int, int], int]
 
@@ -65,6 +66,11 @@ def failure(system: System, walker: Walker, status: int) -> Error:
         if 0 <= system.propensities(walker.counts, time)[0, culprit] < math.inf:
             return SolveError(f"the total rate overflows at {where}. Choose a larger unit of rate, or a lower ceiling.")
         return system.rate_error(culprit, walker.counts, time if structure.time_dependent else None)
+    if status == tables.STALLED:
+        return SolveError(
+            f"no event came in {MAX_IDLE_STEPS:,} steps of time before {where}, nor could one be ruled out. "
+            "Simplify the rates that mention t, above all terms that cancel, or give an earlier last time."
+        )
     if status == tables.FULL:
         return SolveError(
             "a run visited more states than a histogram can hold. Shorten the duration, or sample with times=."

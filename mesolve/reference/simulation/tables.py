@@ -13,7 +13,8 @@ from mesolve.reference.simulation.variates import Stream
 
 # How a run stands. Users see the first five, by these names; the rest become errors.
 STATUS_NAMES = ("finished", "hit", "stuck", "escaped", "over budget")
-GOING, HIT, STUCK, ESCAPED, OVER_BUDGET, BAD_RATE, BAD_RESET, ENDLESS_RESETS, BAD_CONDITION, FULL, STOPPED = range(11)
+GOING, HIT, STUCK, ESCAPED, OVER_BUDGET = range(5)
+BAD_RATE, BAD_RESET, ENDLESS_RESETS, BAD_CONDITION, STALLED, FULL, STOPPED = range(5, 12)
 
 LAWS = ("survivors", "geometric", "poisson")
 SURVIVORS, GEOMETRIC, POISSON = range(3)
@@ -38,7 +39,6 @@ class Rules(NamedTuple):
     network: Network
     constants: Floats
     factors: Ints
-    timed: Bools
     change_starts: Ints
     changes: Ints
     draw_starts: Ints
@@ -49,7 +49,6 @@ class Rules(NamedTuple):
     assignments: Ints
     starts: Floats
     key: Stream
-    thinned: bool
     plain: bool
     stops_at_target: bool
     ceiling: float
@@ -79,7 +78,6 @@ def rules_of(
     system: System, starts: Ints, key: Stream, *, stops_at_target: bool, ceiling: int, max_events: int
 ) -> Rules:
     structure, reactions = system.structure, range(len(system.changes))
-    timed = np.array([structure.mentions_time(structure.expressions[r]) for r in reactions])
     # Survivors are drawn from the count before the reaction, so they come first.
     draws = sorted(system.draws, key=lambda draw: (draw.reaction, LAWS.index(draw.law)))
     shortcuts = [_shortcut(system, r) for r in reactions]
@@ -87,7 +85,6 @@ def rules_of(
         system.network,
         np.array([constant for constant, _ in shortcuts]),
         np.array([factors for _, factors in shortcuts], np.int64),
-        timed,
         *_listed([[(s, row[s]) for s in np.flatnonzero(row)] for row in system.changes]),
         *_listed([[(d.species, LAWS.index(d.law)) for d in draws if d.reaction == r] for r in reactions]),
         np.array([draw.parameter for draw in draws], np.float64),
@@ -95,12 +92,18 @@ def rules_of(
         *_listed([list(reset.assignments) for reset in structure.resets]),
         np.array(starts, np.float64, order="C"),
         key,
-        bool(timed.any()),
         not (draws or structure.resets or any(math.isnan(constant) for constant, _ in shortcuts)),
         stops_at_target,
         float(ceiling),
         max_events,
     )
+
+
+def timed_rates(system: System) -> Bools | None:
+    """Which rates mention the time. None if none does, and then the kernels are compiled without thinning."""
+    structure = system.structure
+    timed = np.array([structure.mentions_time(rate) for rate in structure.expressions[: len(system.changes)]])
+    return timed if timed.any() else None
 
 
 def new_walker(rules: Rules, stop: Bools) -> Walker:

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Floats
+from mesolve._kernels import Bools, Floats
 from mesolve.model.program import propensity
 from mesolve.reference.simulation.compiling import merged
 from mesolve.reference.simulation.intervals import bounds
 from mesolve.reference.simulation.jumps import chosen, sum_rates
-from mesolve.reference.simulation.tables import GOING, OVER_BUDGET, STOPPED, TIME, WINDOW, Rules, Walker
+from mesolve.reference.simulation.tables import GOING, STALLED, STOPPED, TIME, WINDOW, Rules, Walker
 from mesolve.reference.simulation.variates import exponential, uniform
 
 # A run with no event up to this time has none at all.
@@ -22,7 +22,7 @@ _FOREVER = 1e100
 _MARGIN = 1.0 + 1e-12
 # Where a rate might be negative, windows are this much shorter, so that a negative stretch is not stepped over.
 _SUSPICION = 1e3
-_FEWEST_IDLE_STEPS = 10_000_000
+MAX_IDLE_STEPS = 30_000_000
 
 
 @merged
@@ -39,11 +39,11 @@ def _ways(rules: Rules, counts: Floats, r: int) -> float:
 
 
 @merged
-def _envelope(rules: Rules, walker: Walker, first: float, last: float) -> tuple[float, float]:
+def _envelope(rules: Rules, timed: Bools, walker: Walker, first: float, last: float) -> tuple[float, float]:
     """A bound on the total rate between the two times, and a measure of its slack, also as a rate."""
     bound, slack = 0.0, 0.0
     for r in range(rules.constants.size):
-        if not rules.timed[r]:
+        if not timed[r]:
             bound += propensity(rules.network, r, walker.counts, first, walker.stack)
             continue
         ways = _ways(rules, walker.counts, r)
@@ -55,14 +55,14 @@ def _envelope(rules: Rules, walker: Walker, first: float, last: float) -> tuple[
 
 
 @merged
-def next_thinned_event(rules: Rules, walker: Walker, horizon: float) -> tuple[int, int]:
+def next_thinned_event(rules: Rules, timed: Bools, walker: Walker, horizon: float) -> tuple[int, int]:
     """Move the clock to the next event and return its reaction, or to the horizon and return -1; status first.
 
     The walker must hold the rates at the current time, and is kept so.
     """
     clock, cumulative = walker.clock, walker.cumulative
     end = horizon if horizon < math.inf else _FOREVER
-    for _ in range(max(rules.max_events, _FEWEST_IDLE_STEPS)):
+    for _ in range(MAX_IDLE_STEPS):
         now = clock[TIME]
         if walker.stop[0]:
             return STOPPED, -1
@@ -71,7 +71,7 @@ def next_thinned_event(rules: Rules, walker: Walker, horizon: float) -> tuple[in
             return GOING, -1
         tick = np.nextafter(now, math.inf)
         last = min(max(now + clock[WINDOW], tick), end)
-        bound, slack = _envelope(rules, walker, now, last)
+        bound, slack = _envelope(rules, timed, walker, now, last)
         waste = slack * (last - now)
         if not waste <= 1.0:
             if last > tick:
@@ -79,7 +79,7 @@ def next_thinned_event(rules: Rules, walker: Walker, horizon: float) -> tuple[in
                 continue
             # No number lies inside this window, so the rate at its start is the rate throughout.
             bound = cumulative[-1]
-        elif bound == 0.0 and horizon == math.inf and _envelope(rules, walker, now, end)[1] == 0.0:
+        elif bound == 0.0 and horizon == math.inf and _envelope(rules, timed, walker, now, end)[1] == 0.0:
             clock[TIME] = end
             continue
         candidate = now + exponential(walker.stream) / bound
@@ -93,4 +93,4 @@ def next_thinned_event(rules: Rules, walker: Walker, horizon: float) -> tuple[in
                 return GOING, chosen(cumulative, target)
         elif waste < 0.25 and last < end:
             clock[WINDOW] = 2.0 * (last - now)
-    return OVER_BUDGET, -1
+    return STALLED, -1

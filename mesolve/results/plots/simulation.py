@@ -14,7 +14,7 @@ def draw(dataset: xr.Dataset, figure: Figure) -> None:
     drawers = {"trajectories": _draw_trajectories, "passage": _draw_passages}
     title = drawers.get(attrs["kind"], _draw_histogram)(dataset, figure)
     cut = f", {attrs['runs_cut_short']:,} cut short" if attrs["runs_cut_short"] else ""
-    figure.suptitle(f"{title}: {attrs['runs']:,} simulated run{'s' * (attrs['runs'] != 1)}{cut}")
+    figure.suptitle(f"{title}: {attrs['runs']:,} simulated run{'' if attrs['runs'] == 1 else 's'}{cut}")
 
 
 def _draw_trajectories(dataset: xr.Dataset, figure: Figure) -> str:

@@ -88,7 +88,7 @@ def _check_long_run(bench: Bench, law: Law, bar: Progress) -> None:
     if ends:
         passage = solved_passage(bench, law.scheme)
         reached &= not math.isnan(check_passage(bench, passage, passage.start, bench.events).z)
-    if not reached and (route := fluctuation(law)):
+    if not reached and (route := fluctuation(law, bench.events)):
         check_nearby_target(bench, law.scheme, *route, ends=ends)
 
 

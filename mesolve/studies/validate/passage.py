@@ -34,7 +34,7 @@ _LEAST_PATIENCE, _LEAST_COSTLY_PATIENCE = 300_000, 10_000
 # A run that is stopped where the exact chance of a hit is below this has missed.
 _HOPELESS = 1e-9
 _CHANCES = (0.8, 0.5, 0.2)
-_DIP = 0.05
+_DIP, _FLUCTUATION_RUNS = 0.05, 8000
 _MOST_DRAWN = 300
 
 
@@ -152,19 +152,21 @@ def check_nearby_target(bench: Bench, scheme: Scheme, start: Ints, target: str, 
     check_passage(bench, passage, passage.start, bench.events // 2, f" to {target}")
 
 
-def fluctuation(law: Law) -> tuple[Ints, str] | None:
-    """The likeliest state, and a target part of the way down its peak, for the species that varies most."""
+def fluctuation(law: Law, events: int) -> tuple[Ints, str] | None:
+    """The likeliest state, and as target the flanks of its peak, for the species that varies most."""
     if not law.event_rate:
         return _halfway(law)
     s = max(law.free, key=lambda s: law.marginals[s].moment(2))
     marginal, name, mode = law.marginals[s], law.system.species[s], law.states[law.probability.argmax()]
-    peak = int(np.searchsorted(marginal.counts, mode[s]))
+    peak, targets = int(np.searchsorted(marginal.counts, mode[s])), []
+    # A walk takes about k^2 events to go k steps.
+    steps = int(math.sqrt(events / _FLUCTUATION_RUNS)) + 1
     for sign, side in (("<=", slice(peak, None, -1)), (">=", slice(peak, None))):
-        low = np.flatnonzero(marginal.probability[side] < _DIP * marginal.probability[peak])
-        if low.size:
-            return mode, f"{name} {sign} {marginal.counts[side][low[0]]}"
-    far = marginal.counts[0] if peak else marginal.counts[-1]
-    return (mode, f"{name} {'<=' if peak else '>='} {far}") if far != mode[s] else None
+        counts, probability = marginal.counts[side][: steps + 1], marginal.probability[side][: steps + 1]
+        low = np.flatnonzero(probability < _DIP * probability[0])
+        if counts.size > 1:
+            targets.append(f"{name} {sign} {counts[low[0] if low.size else -1]}")
+    return (mode, " or ".join(targets)) if targets else None
 
 
 def _halfway(law: Law) -> tuple[Ints, str] | None:
