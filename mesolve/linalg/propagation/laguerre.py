@@ -86,11 +86,11 @@ def _series(
 
 def _laguerre(x: Floats, count: int) -> Floats:
     """L_0 to L_(count-1), a row each."""
-    return np.polynomial.laguerre.lagvander(x, count - 1).T
+    return np.asarray(np.polynomial.laguerre.lagvander(x, count - 1).T, np.float64)
 
 
 @cache
 def _amplification() -> Floats:
     """Row k is 1 plus the variation of L_k from 0 to each point of the grid, with a margin for the grid."""
     variation = np.abs(np.diff(_laguerre(_GRID, MOST_TERMS + 1), prepend=1.0)).cumsum(axis=1)
-    return 1.0 + 1.01 * variation
+    return np.asarray(1.0 + 1.01 * variation)

@@ -83,7 +83,7 @@ class Forcing:
 
     def factors_at(self, time: float) -> Floats:
         values = [evaluate(kinds.factor.program, 0, kinds.states, time) * kinds.sign for kinds in self._kinds]
-        return np.nan_to_num(np.concatenate([*values, [0.0]]), posinf=0.0)
+        return np.asarray(np.nan_to_num(np.concatenate([*values, [0.0]]), posinf=0.0))
 
     def piece(self, start: float, stop: float, guess: float) -> Piece:
         """A long piece from `start`, up to `stop` at most. `guess` is a likely length."""

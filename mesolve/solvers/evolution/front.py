@@ -70,9 +70,10 @@ def evolve(
             "the variance does not settle as more states are taken in: rare runs to large counts dominate it. "
             "Ask for earlier times, or use bounds= to solve a finite chain."
         )
+    if start.is_given:
+        record.keep_initial(start.states, start.masses)
     details = {
         "until": to_text(system.structure.until) if passage else None,
-        "initial": "distribution" if start.is_given else None,
         "atol": atol,
         "bounds": counts_text(bounds),
         "cut": record.extent_text(),
@@ -126,6 +127,6 @@ def _zero_is_dead(system: System, rates: list[TimedRate]) -> bool:
     at_zero = system.propensities(zero)[0]
     for rate in rates:
         at_zero[rate.reaction] = propensities(rate.steady, zero, 0.0)[0, 0]
-    adds = system.changes.any(axis=1)
+    adds = np.asarray(system.changes.any(axis=1))
     adds[[draw.reaction for draw in system.draws if draw.law != "survivors"]] = True
     return not at_zero[adds].any() and not any(reset.timed for reset in system.structure.resets)

@@ -35,7 +35,8 @@ class Ground:
         if (beyond := (states > frame.walls).any(axis=1)).any():
             raise SchemeError(f"at t={now:g} the state {system.state_text(states[beyond][0])} lies beyond the bounds.")
         points = states.take(frame.free, axis=1)
-        limits = self._limits(points, masses)
+        # The first window holds all of a given law, since nothing is yet known of what matters in it.
+        limits = self._limits(points, masses) if self.most_states else frame.limits_around(points)
         kept = frame.inside(points, limits) & (masses > 0)
         self._lost = float(masses[~kept].sum())
         self.dropped += self._lost

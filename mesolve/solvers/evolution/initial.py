@@ -47,7 +47,7 @@ def start_from(scheme: Scheme, initial: Any) -> Start:
     masses = _checked_masses(law, slack)
     states = _states(system, law, masses > 0)
     states, which = np.unique(states, axis=0, return_inverse=True)
-    masses = np.bincount(which.ravel(), masses[masses > 0])
+    masses = np.bincount(which.ravel(), masses[masses > 0]).astype(np.float64)
     return Start(scheme, _fitted(system, states, int(masses.argmax())), states, masses / masses.sum(), True)
 
 
@@ -95,7 +95,7 @@ def _states(system: System, law: xr.DataArray, occupied: Any) -> Ints:
             f"initial has the dimension '{strays[0]}', which is none of the species {', '.join(system.species)}. "
             "Select one value of it, or rename it."
         )
-    columns = {name: law[name].variable.set_dims(dict(law.sizes)).values[occupied] for name in named}
+    columns = {name: law[name].broadcast_like(law).transpose(*law.dims).values[occupied] for name in named}
     if wrong := [name for name, column in columns.items() if column.dtype.kind not in "fiu"]:
         raise SchemeError(f"the coordinate {wrong[0]} of initial must hold counts.")
     if len(named) < len(system.species):

@@ -13,8 +13,8 @@ from mesolve.model.system import System
 from mesolve.results.layout import Layout
 from mesolve.results.solution import described
 
-# A law with more states than this is stored without its faintest ones, which may take this share of atol.
-_STORED_WHOLE, _TRIMMED_SHARE = 20_000, 0.01
+# A result with more values than this is stored without its faintest ones, which may take this share of atol.
+_STORED_WHOLE, _TRIMMED_SHARE = 1_000_000, 0.01
 _LONG_NAMES = {
     "error_estimate": "bound on the total probability misplaced",
     "survival": "probability that the target has not been reached",
@@ -67,6 +67,7 @@ class Record:
         self.errors, self.survival, self.density = np.zeros((3, times.size))
         self._laws: list[tuple[Ints, Floats]] = []
         self._corners = np.array([np.full(len(system.species), 2**62), np.zeros(len(system.species), np.int64)])
+        self._initial: list[tuple[Ints, Floats]] = []
         self._checked_bytes = 1e8
 
     @property
@@ -77,7 +78,7 @@ class Record:
         """The law at the next time. `values` are the states' reported values."""
         row = self.count
         self.moments[row], law = moments(values, law), law[: len(states)]
-        if law.size > _STORED_WHOLE:
+        if law.size * self.times.size > _STORED_WHOLE and law.size > 10_000:
             kept = law > faint_level(law, max(0.0, min(_TRIMMED_SHARE * self._atol, self._atol - error)))
             error += float(law[~kept].sum())
             states, law = states[kept], law[kept]
@@ -85,6 +86,11 @@ class Record:
             self._take_in(states)
         self.errors[row] = error
         self._laws.append((states, np.minimum(law, 1.0)))
+
+    def keep_initial(self, states: Ints, masses: Floats) -> None:
+        """Store a given law at time 0, so that the result is enough to run the job again."""
+        self._take_in(states)
+        self._initial = [(states, masses)]
 
     def _take_in(self, states: Ints) -> None:
         """Refuse a result that will not fit as soon as that shows."""
@@ -102,7 +108,7 @@ class Record:
         return ", ".join(f"{low[s]} <= {self.system.species[s]} <= {high[s]}" for s in self.system.conservation.free)
 
     def to_dataset(self, attrs: dict[str, Any]) -> xr.Dataset:
-        tables = {id(states): states for states, _ in self._laws}
+        tables = {id(states): states for states, _ in self._laws + self._initial}
         grid, cells = self._on_grid(tables) if self._layout == "grid" else self._on_list(tables)
         shape = (self.times.size, math.prod(grid.shape))
         probability, logs = np.zeros(shape), np.full(shape, -np.inf)
@@ -112,6 +118,9 @@ class Record:
             name: (("time", *grid.dims), values.reshape(-1, *grid.shape), described(name))
             for name, values in (("probability", probability), ("log10_probability", logs))
         }
+        for states, law in self._initial:
+            initial = np.bincount(cells[id(states)], law, shape[1]).reshape(grid.shape)
+            variables["initial_probability"] = (grid.dims, initial, {"long_name": "probability given for time 0"})
         for k, name in enumerate(("mean_count", "variance")):
             variables[name] = (("time", "species"), self.moments[:, k].copy(), described(name))
         series = {"survival": self.survival, "passage_density": self.density} if self.passage else {}

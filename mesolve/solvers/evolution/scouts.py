@@ -97,8 +97,8 @@ class Scouts:
         path, escape = _follow(system.network, self._moves, self._stops, walls, state.copy(), time, times)
         if escape < math.inf:
             raise SolveError(
-                f"the population can explode or run away: from {system.state_text(state.round())}, which is within reach, it passes "
-                f"{MAX_COUNT:.0e} by about t={escape:.3g}, so no finite set of states gives its moments. "
+                f"the population can explode or run away: from {system.state_text(state.round())}, which it can "
+                f"reach, it passes {MAX_COUNT:.0e} by about t={escape:.3g}, so its moments are out of reach. "
                 "Ask for earlier times, stop the process with until=, or use bounds= to solve a finite chain."
             )
         return np.concatenate([path[:seen], np.full((self._times.size - seen, state.size), np.nan)])

@@ -86,7 +86,7 @@ def _arithmetic(opcode: int, size: Floats, a: Ball, b: Ball) -> Floats:
         first, second = (np.where(p.high - p.low <= _BELOW_ROUNDING * size, 0.0, p.radius) for p in (a, b))
         return first + second
     if opcode == ops._MULTIPLY:
-        return x * b.radius + y * a.radius + a.radius * b.radius
+        return np.asarray(x * b.radius + y * a.radius + a.radius * b.radius)
     if opcode == ops._DIVIDE:
         return np.where(b.radius < y, (a.radius + size * b.radius) / (y - b.radius), np.inf)
     logarithm = -np.log1p(-a.radius / x)
@@ -99,7 +99,7 @@ def _function(opcode: int, centre: Floats, radius: Floats) -> Floats:
     if opcode == ops._NEGATE:
         return radius
     if opcode == ops._EXP:
-        return -np.exp(centre + radius) * np.expm1(-radius)
+        return np.asarray(-np.exp(centre + radius) * np.expm1(-radius))
     if opcode == ops._LOG:
         return -np.log1p(-radius / centre)
     if opcode == ops._SQRT:
