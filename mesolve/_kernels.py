@@ -1,8 +1,4 @@
-"""Decorators and array types for compiled code.
-
-Numba keys a cached kernel on its own source file alone. After editing a kernel that other files
-call, delete the `__pycache__` folders.
-"""
+"""Decorators and array types for compiled code."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast

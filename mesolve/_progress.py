@@ -1,12 +1,14 @@
 """Progress on standard error, when that is a terminal and the work has lasted a second."""
 
+import shutil
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-_busy: ContextVar[bool] = ContextVar("busy", default=False)
+_SECONDS_BETWEEN_REDRAWS = 0.25
 
 
 class Progress:
@@ -14,36 +16,70 @@ class Progress:
 
     def __init__(self, bar: Any = None) -> None:
         self._bar = bar
+        self._lock = threading.Lock()
 
     def advance(self, steps: float = 1) -> None:
         if self._bar is not None:
-            self._bar.update(steps)
+            with self._lock:
+                self._bar.update(steps)
 
     def say(self, stage: str) -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(stage, refresh=False)
-            self._bar.update(0)
+
+
+# What work inside the present work reports to; None outside any.
+_inner: ContextVar[Progress | None] = ContextVar("inner", default=None)
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Show no progress inside: for workers, and for all ranks but one."""
-    token = _busy.set(True)
+def _reporting_to(inner: Progress) -> Iterator[None]:
+    token = _inner.set(inner)
     try:
         yield
     finally:
-        _busy.reset(token)
+        _inner.reset(token)
+
+
+def silenced() -> AbstractContextManager[None]:
+    """A context that shows no progress: for workers, and for all ranks but one."""
+    return _reporting_to(Progress())
 
 
 @contextmanager
 def progress(title: str, total: float | None = None, *, done: float = 0) -> Iterator[Progress]:
-    """With a total, a bar with the time left; otherwise the current stage. Only the outermost is shown."""
-    if _busy.get() or sys.stderr is None or not sys.stderr.isatty():
-        yield Progress()
+    """With a total, a bar with the time left; otherwise the current stage.
+
+    Only the outermost is drawn. If it has no total, stages inside it are shown on its line.
+    """
+    inner = _inner.get()
+    if inner is not None or sys.stderr is None or not sys.stderr.isatty():
+        yield inner if inner is not None and total is None else Progress()
         return
     from tqdm import tqdm
 
     layout = "{desc} [{elapsed}{postfix}]" if total is None else "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
-    options = {"delay": 1, "leave": False, "miniters": 0, "bar_format": layout}
-    with silenced(), tqdm(desc=title, total=total, initial=done, **options) as bar:
-        yield Progress(bar)
+    columns, rows = shutil.get_terminal_size()
+    options = {"delay": 1, "leave": False, "miniters": 0, "smoothing": 0, "ncols": columns - 1, "nrows": rows}
+    with tqdm(desc=title, total=total, initial=done, bar_format=layout, **options) as bar:
+        shown = Progress(bar)
+        with _reporting_to(shown if total is None else Progress()), _ticking(shown):
+            yield shown
+
+
+@contextmanager
+def _ticking(shown: Progress) -> Iterator[None]:
+    """Keep the clock moving through long compiled calls."""
+    stop = threading.Event()
+
+    def tick() -> None:
+        while not stop.wait(_SECONDS_BETWEEN_REDRAWS):
+            shown.advance(0)
+
+    thread = threading.Thread(target=tick, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()

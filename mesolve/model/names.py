@@ -9,8 +9,8 @@ from mesolve.model.syntax import Document
 _WITH_LOG10 = ("probability", "mte", "hit_probability", "mean_time", "time_variance")
 _PLAIN = ("mean_count", "variance", "error_estimate", "relaxation_time", "species", "state", "status", "time")
 # Parameters become dimensions in a sweep, so they must not take these names either.
-_RESULT_NAMES = frozenset([*_PLAIN, *_WITH_LOG10, *(f"log10_{name}" for name in _WITH_LOG10)])
-_NOT_FOR_SPECIES = frozenset(
+RESULT_NAMES = frozenset([*_PLAIN, *_WITH_LOG10, *(f"log10_{name}" for name in _WITH_LOG10)])
+NOT_FOR_SPECIES = frozenset(
     ["action", "cut_short", "events", "hit", "message", "passage_density", "passage_time", "run", "survival"]
 )
 RANDOM_LAWS = ("geometric", "poisson", "survivors")
@@ -68,7 +68,7 @@ def _check_declared(document: Document, species: dict[str, Name]) -> None:
                     f"'{name.name}' reads as a species that is never made. Did you mean '{coefficient} {rest}'?"
                 )
     for name in [*species.values(), *(definition.name for definition in document.definitions.values())]:
-        if name.name in _RESULT_NAMES or (name.name in species and name.name in _NOT_FOR_SPECIES):
+        if name.name in RESULT_NAMES or (name.name in species and name.name in NOT_FOR_SPECIES):
             raise name.place.error(
                 f"'{name.name}' is the name of a result variable. Choose another, such as '{name.name.title()}'."
             )

@@ -125,7 +125,7 @@ class Line:
             return target + self._jump, None
         decided = (np.abs(trends) == 1) | (trends == _STILL)
         unbounded = self._ceiling > MAX_COUNT and fault == math.inf
-        # Where the two flows differ by less than their rounding, the last count that could tell decides, if it is large.
+        # Where the flows differ by less than their rounding, the last count that can tell decides, if it is large.
         last = np.flatnonzero(decided)[-1:]
         self.runaway = bool(unbounded and ((trends[last] == _RISING) & (decided[-1] | (counts[last] > 1e6))).any())
         top = self._first_cut(counts, trends, target)

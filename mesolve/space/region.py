@@ -48,7 +48,7 @@ class Region:
         return space if space.is_complete else self._if_closed(shaper, 3 * space.size) or space
 
     def _if_closed(self, shaper: Shaper, most: int) -> Space | None:
-        """The whole space, if it is small; or if a reset or the target stops what the mean field takes for a runaway."""
+        """The whole space, if it is small; or if a reset stops what the mean field takes for a runaway."""
         system, landscape = self._request.system, shaper.landscape
         if system.draws or (landscape.probes.max() > most and not (landscape.runaway and system.structure.resets)):
             return None

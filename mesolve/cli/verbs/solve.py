@@ -7,6 +7,8 @@ import click
 
 import mesolve
 from mesolve._numbers import power_of_ten
+from mesolve._progress import progress, silenced
+from mesolve._ranks import is_first_rank
 from mesolve.cli.options import (
     given,
     layout_option,
@@ -42,7 +44,8 @@ def _verb(name: str, function: str, text: str, *options: Any) -> click.Command:
     @stacked(scheme_arguments, *options, solver_options, layout_option)
     @output_options
     def command(source: str, values: tuple[str, ...], output: Output, **chosen: Any) -> None:
-        result = getattr(mesolve, function)(load_scheme(source, values), **given(chosen))
+        with progress(name) if is_first_rank() else silenced():
+            result = getattr(mesolve, function)(load_scheme(source, values), **given(chosen))
         scalars = scalars_of(result) | _at_start(result)
         about = {name: result.attrs[name] for name in ("fate", "solver", "engine", "method") if name in result.attrs}
         output.deliver(result, _summary(result, scalars), scalars | about)

@@ -6,7 +6,7 @@ from typing import Any
 
 from mesolve._errors import SchemeError
 from mesolve.model.expressions import Call, Name, Node, substitute, to_text, walk
-from mesolve.model.names import _NOT_FOR_SPECIES, _RESULT_NAMES
+from mesolve.model.names import NOT_FOR_SPECIES, RESULT_NAMES
 from mesolve.model.places import Place
 
 # No id can be spelled like this, so the time stays apart from a parameter called t.
@@ -64,7 +64,7 @@ def fresh(name: str, taken: set[str]) -> str:
 def clashing_ids(statements: Iterable[Statement], ids: Collection[str], species: Collection[str]) -> dict[str, str]:
     """New names for the ids that the scheme language needs for itself. Most built-in names clash only when used."""
     used = [node for statement in statements for part in statement.parts for node in walk(part)]
-    reserved = {*_OPERATORS, *_RESULT_NAMES, *_NOT_FOR_SPECIES.intersection(species)}
+    reserved = {*_OPERATORS, *RESULT_NAMES, *NOT_FOR_SPECIES.intersection(species)}
     reserved.update(node.function for node in used if isinstance(node, Call))
     if TIME in used:
         reserved.add("t")
