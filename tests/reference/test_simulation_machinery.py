@@ -184,6 +184,6 @@ def test_the_verb_prints_saves_and_plots(arguments, shown, key, capsys, tmp_path
     assert mesolve.plot(saved).axes and (tmp_path / "runs.png").stat().st_size > 5000
 
 
-@pytest.mark.parametrize("times", ["soon", "0:1", "0:1:0", "1:0:1", "0:1e9:1e-9", "2,1"])
+@pytest.mark.parametrize("times", ["soon", "0:1:0", "1:0:1", "0:1e9:1e-9", "2,1"])
 def test_the_verb_refuses_bad_times(times, capsys):
     assert command(capsys, f"simulate sis --times {times}")[0] == 2

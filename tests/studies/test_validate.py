@@ -84,6 +84,12 @@ def test_a_wrong_rate_is_caught(name, old, new, simulate_instead):
     assert not validate(SCHEMES[name][0], rng=1, events=EVENTS)["passed"]
 
 
+def test_a_slow_rate_behind_fast_ones_is_caught(simulate_instead):
+    simulate_instead("0 -> C @ 1", "0 -> C @ 2")
+    result = validate(parse("A <-> B @ 2e4, 2e4\n0 -> C @ 1\nC -> 0 @ 0.1\nA = 3"), rng=1, events=4 * 10**7)
+    assert any("mean of C at t=" in name for name in result["quantity"].values[result["disagrees"].values])
+
+
 def test_the_mte_and_the_time_from_the_start_are_kept_apart():
     scheme = load("sis", N=15)
     result = validate(scheme, rng=2, events=10 * EVENTS)

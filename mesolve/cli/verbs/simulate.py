@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mesolve._errors import SchemeError
+from mesolve.cli.grids import axis_values
 from mesolve.cli.options import COUNT, given, layout_option, load_scheme, scheme_arguments, stacked, until_option
 from mesolve.cli.output import Output, aligned, output_options, scalars_of
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_MOST_TIMES = 10**7
 
 random_options = stacked(
     click.option("--seed", "--rng", "rng", type=click.IntRange(0), metavar="SEED", help="Makes the result repeatable."),
@@ -24,7 +22,7 @@ random_options = stacked(
 @click.command()
 @scheme_arguments
 @click.option("--runs", type=COUNT, help="Independent runs.  [default: 1000; 32 for a histogram]")
-@click.option("--times", metavar="TIMES", help="Sample trajectories at 0,1,5 or at START:STOP:STEP.")
+@click.option("--times", metavar="TIMES", help="Sample trajectories at 0,1,5 or 0:10:0.1 or log:1:100:9.")
 @until_option
 @click.option(
     "--histogram", type=click.Choice(["stationary", "qsd", "quasi_stationary"]), help="Estimate a long-run law."
@@ -54,17 +52,8 @@ def simulate(
     output.deliver(result, _summary(result, scalars), scalars)
 
 
-def _times(text: str) -> list[float]:
-    try:
-        if ":" not in text:
-            return [float(part) for part in text.split(",")]
-        start, stop, step = map(float, text.split(":"))
-        count = math.floor((stop - start) / step + 1e-9) + 1
-    except (ValueError, ZeroDivisionError, OverflowError):
-        raise SchemeError(f"--times takes a list such as 0,1,5 or a range such as 0:10:0.1, not '{text}'.") from None
-    if not 1 <= count <= _MOST_TIMES:
-        raise SchemeError(f"--times {text} must give from 1 to {_MOST_TIMES:,} times.")
-    return [float(f"{start + k * step:.15g}") for k in range(count)]
+def _times(text: str) -> list[Any]:
+    return axis_values("times", text)
 
 
 def _summary(result: "xr.Dataset", scalars: dict[str, Any]) -> str:

@@ -74,35 +74,60 @@ class Law:
         self.event_rate = float(self.probability @ self.system.propensities(self.states).sum(axis=1))
 
 
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """Where the runs that survived `time` started and ended."""
+
+    time: float
+    runs: int
+    starts: Ints
+    finals: Ints
+
+    def memory(self, s: int) -> float:
+        """The correlation of a species' count between the two, or 0 if chance could explain it."""
+        if len(self.finals) < FEWEST_SAMPLES or not (np.ptp(self.starts[:, s]) and np.ptp(self.finals[:, s])):
+            return 0.0
+        correlation = float(np.corrcoef(self.starts[:, s], self.finals[:, s])[0, 1])
+        return correlation if correlation > _REMEMBERED + 3 / math.sqrt(len(self.finals)) else 0.0
+
+
 def check_law(bench: Bench, law: Law, theory: xr.Dataset | None) -> bool:
     """Returns whether the MTE was within reach."""
     spread = max(marginal.moment(2) for marginal in law.marginals.values())
-    events = min(max(_FEWEST_EVENTS, _EVENTS_A_VARIANCE * spread), max(bench.events / _FEWEST_RUNS, 1))
-    runs, ends = int(min(max(bench.events / events, _FEWEST_RUNS), MOST_RUNS)), math.isfinite(law.log10_mte)
+    events = max(_FEWEST_EVENTS, _EVENTS_A_VARIANCE * spread)
+    sample = _sample(bench, law, int(min(max(bench.events / events, _FEWEST_RUNS), MOST_RUNS)))
     if law.event_rate:
-        time = float(f"{10 ** min(math.log10(events / law.event_rate), law.log10_mte):.3g}")
+        how = f"of length {sample.time:g} that start from the exact law"
+    else:
+        how = "from the start, each until it comes to rest"
+    bench.notes.append(f"The law is checked on {sample.runs:,} runs {how}.")
+    reached = math.isfinite(law.log10_mte) and _check_mte(bench, law, theory, sample)
+    if len(sample.finals) >= FEWEST_SAMPLES:
+        _check_support(bench, law, sample.finals)
+        for s in law.free:
+            name = law.system.species[s]
+            _check_marginal(bench, name, law.marginals[s], _theory_marginal(theory, name), sample.finals[:, s])
+        _check_slow_species(bench, law, sample)
+    return reached
+
+
+def _sample(bench: Bench, law: Law, runs: int) -> Sample:
+    """Runs as long as the events allow, but no longer than the MTE, so that some survive."""
+    if law.event_rate:
+        time = float(f"{10 ** min(math.log10(bench.events / runs / law.event_rate), law.log10_mte):.3g}")
         starts = bench.generator.choice(law.states, runs, p=law.probability / law.probability.sum())
-        bench.notes.append(f"The law is checked on {runs:,} runs of length {time:g} that start from the exact law.")
     else:
         time, starts = _AT_REST, np.tile(law.system.start, (runs, 1))
-        bench.notes.append(f"The law is checked on {runs:,} runs from the start, each until it comes to rest.")
-    ceiling = min(10 * int(max(law.states.max(), starts.max())) + 10**5, MAX_COUNT)
+    ceiling, ends = min(10 * int(max(law.states.max(), starts.max())) + 10**5, MAX_COUNT), math.isfinite(law.log10_mte)
     record = bench.simulate(law.scheme, starts, time=time, stops=ends, ceiling=ceiling, max_events=100 * bench.events)
     if (record.status == OVER_BUDGET).any():
         raise SolveError(f"a run needed more than {100 * bench.events:,} events to check the law. Raise events.")
     alive = record.status != HIT
-    reached = ends and _check_mte(bench, law, theory, time, int((~alive).sum()), runs)
-    if alive.sum() >= FEWEST_SAMPLES:
-        finals = record.end_state[alive].astype(np.int64)
-        _check_support(bench, law, finals)
-        for s in law.free:
-            name = law.system.species[s]
-            _check_marginal(bench, name, law.marginals[s], _theory_marginal(theory, name), finals[:, s])
-        _note_memory(bench, law, starts[alive], finals)
-    return reached
+    return Sample(time, runs, starts[alive], record.end_state[alive].astype(np.int64))
 
 
-def _check_mte(bench: Bench, law: Law, theory: xr.Dataset | None, time: float, ended: int, runs: int) -> bool:
+def _check_mte(bench: Bench, law: Law, theory: xr.Dataset | None, sample: Sample) -> bool:
+    time, runs, ended = sample.time, sample.runs, sample.runs - len(sample.finals)
     log10_hazard = math.log10(time) - law.log10_mte
     chance = -math.expm1(-(10.0**log10_hazard))
     check = Check("MTE", law.log10_mte, log10_wkb=math.nan if theory is None else float(theory["log10_mte"]))
@@ -175,10 +200,15 @@ def _curve(name: str, exact: Marginal, theory: Marginal | None, counts: Ints) ->
     )
 
 
-def _note_memory(bench: Bench, law: Law, starts: Ints, finals: Ints) -> None:
-    varied = [s for s in law.free if np.ptp(starts[:, s]) and np.ptp(finals[:, s])]
-    memory = max((float(np.corrcoef(starts[:, s], finals[:, s])[0, 1]) for s in varied), default=0.0)
-    if memory > _REMEMBERED + 3 / math.sqrt(len(finals)):
+def _check_slow_species(bench: Bench, law: Law, sample: Sample) -> None:
+    """Give the species that had no time to forget their start a few long runs."""
+    slow = [s for s in law.free if sample.memory(s)]
+    if slow and sample.runs > 2 * _FEWEST_RUNS and math.log10(2 * sample.time) < law.log10_mte:
+        sample = _sample(bench, law, _FEWEST_RUNS)
+        for s in slow if len(sample.finals) >= FEWEST_SAMPLES else []:
+            exact, quantity = law.marginals[s], f"mean of {law.system.species[s]} at t={sample.time:g}"
+            bench.checks.append(mean_check(quantity, exact.mean, exact.moment(2), sample.finals[:, s].astype(float)))
+    if memory := max(map(sample.memory, law.free)):
         bench.notes.append(
             f"The runs are too short to mix (start and end correlate by {memory:.2f}). They test the shape of the law, "
             "but say little about slow changes, such as the weights of separate modes."
