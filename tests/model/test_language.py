@@ -114,7 +114,7 @@ def test_default_start(text, start):
 def test_built_in_schemes_say_what_they_model_and_survive_copying(name):
     scheme = load(name)
     assert str(scheme).startswith("# ")
-    changed = scheme.with_values(**{key: value for key, value in list(scheme.parameters.items())[-1:]})
+    changed = scheme.with_values(**dict(list(scheme.parameters.items())[-1:]))
     for same in (parse(str(changed)), pickle.loads(pickle.dumps(changed)), copy.deepcopy(changed)):
         assert same == changed
         assert (same.parameters, same.start) == (scheme.parameters, scheme.start)
