@@ -202,14 +202,14 @@ def _curve(name: str, exact: Marginal, theory: Marginal | None, counts: Ints) ->
 
 def _check_slow_species(bench: Bench, law: Law, sample: Sample) -> None:
     """Give the species that had no time to forget their start a few long runs."""
-    slow = [s for s in law.free if sample.memory(s)]
+    slow, memory = [s for s in law.free if sample.memory(s)], max(map(sample.memory, law.free))
     if slow and sample.runs > 2 * _FEWEST_RUNS and math.log10(2 * sample.time) < law.log10_mte:
         sample = _sample(bench, law, _FEWEST_RUNS)
         for s in slow if len(sample.finals) >= FEWEST_SAMPLES else []:
             exact, quantity = law.marginals[s], f"mean of {law.system.species[s]} at t={sample.time:g}"
             bench.checks.append(mean_check(quantity, exact.mean, exact.moment(2), sample.finals[:, s].astype(float)))
-    if memory := max(map(sample.memory, law.free)):
+    if memory:
         bench.notes.append(
-            f"The runs are too short to mix (start and end correlate by {memory:.2f}). They test the shape of the law, "
+            f"Most runs are too short to mix (start and end correlate by {memory:.2f}). They test the shape of the law, "
             "but say little about slow changes, such as the weights of separate modes."
         )
