@@ -15,6 +15,8 @@ HOW_TO_INSTALL = (
     "Install them with 'conda install -c conda-forge petsc4py slepc4py mpi4py', or build them by running "
     "scripts/setup in a checkout of mesolve; docs/petsc.md has the details."
 )
+# PETSc would report an ordinary request to stop, or a closed pipe, as a crash.
+_ARGUMENTS = ["mesolve", "-no_signal_handler"]
 
 
 @cache
@@ -39,11 +41,13 @@ def libraries() -> tuple[Any, Any]:
     try:
         import petsc4py
 
+        comm = None
         if launched_ranks()[1] > 1:
             # Starting on the whole communicator would wait for ranks that may never need PETSc.
             from mpi4py import MPI
 
-            petsc4py.init(comm=MPI.COMM_SELF)
+            comm = MPI.COMM_SELF
+        petsc4py.init(_ARGUMENTS, comm=comm)
         from petsc4py import PETSc
         from slepc4py import SLEPc
     except ImportError as error:
@@ -58,7 +62,7 @@ def start_together(comm: Any) -> None:
     if comm.size > 1 and not any(comm.allgather("petsc4py.PETSc" in sys.modules)):
         import petsc4py
 
-        petsc4py.init(comm=comm)
+        petsc4py.init(_ARGUMENTS, comm=comm)
 
 
 @contextmanager

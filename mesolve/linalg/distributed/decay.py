@@ -39,6 +39,8 @@ class SlowestDecay:
     def __init__(self, pinned: Pinned, tolerance: float, insist: bool) -> None:
         self._pinned, self._team, self._insist = pinned, pinned.team, insist
         self._tolerance = max(tolerance, 32 * ROUNDING)
+        # A bracket wider than this has not found an eigenvector at all.
+        self._found = max(_LOOSEST, 100 * tolerance)
         self.eigensolver = "inverse iteration"
 
     def from_start(self, start: int) -> Decay:
@@ -47,7 +49,7 @@ class SlowestDecay:
         while origin not in tried and len(tried) < _MOST_ORIGINS:
             tried.add(origin)
             decay = self._from_mode(origin) or self._from_state(origin)
-            if not decay.error < _LOOSEST:
+            if not decay.error < self._found:
                 origin = self._team.where_largest(decay.law.log10())
             elif (slower := self._slower(pinned.members & (decay.law.mantissa == 0), decay.time)) is None:
                 return decay
@@ -80,8 +82,8 @@ class SlowestDecay:
 
     def _from_state(self, origin: int) -> Decay:
         pinned = self._pinned
-        first = self._converge(self._normalised(pinned.left(pinned.at(origin), "origin", _LOOSEST)), self._insist)
-        if not first.width < _LOOSEST:
+        first = self._converge(self._normalised(pinned.from_state(origin, _LOOSEST)), self._insist)
+        if not first.width < self._found:
             return Decay(first.law, first.time, math.inf)
         noise = np.random.default_rng(self._team.rank).random(pinned.chain.size)
         second = self._converge(self._normalised(first.law * Wide.of(1 + _DISTURBANCE * noise)), False)

@@ -77,6 +77,13 @@ class Pinned:
             return occupation
         return combination(occupation, excursions, BandedFactors(self.between).left(self.arrivals(occupation)))
 
+    def from_state(self, state: int, tolerance: float) -> Wide:
+        """The time spent in each state until the exit. From a pin, that needs no further solve."""
+        if state not in self.pins:
+            return self.left(self.at(state), "origin", tolerance)
+        visits = BandedFactors(self.between).left(Wide.indicator(self.pins.size, self.pins == state))
+        return combination(Wide.zeros(self.chain.size), self.excursions, visits)
+
     def right(self, reward: Wide, name: str) -> Wide:
         if not self.excursions:
             return self.stopped.solve("right", reward, name)

@@ -9,6 +9,7 @@
 import math
 import os
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,8 +25,8 @@ from mesolve.linalg.wide import Wide
 
 ROUNDING = 2.0**-52
 # In decades: how little a cycle must change the scale, and how far the answer may then stray from it.
-_SETTLED, _STRAY = float(os.environ.get("SETTLED", 0.3)), 2.0
-_MOST_CYCLES, _MOST_IDLE_CYCLES, _FULL_STRIDE = 400, 8, 50.0
+_SETTLED, _STRAY = float(os.environ.get("SETTLED", 0.7)), 2.0
+_MOST_CYCLES, _SUSPECT_CYCLES, _MOST_IDLE_CYCLES, _FULL_STRIDE = 1000, 30, 8, 50.0
 _MOST_FRAMES, _MOST_CORRECTIONS = 8, 12
 _DEEPEST_REDUCTION = 1e-9
 _WORST_CONDITION = 1e12
@@ -37,14 +38,6 @@ T0 = time.process_time()
 def dbg(*a):
     if os.environ.get("DBG") and os.environ.get("PMI_RANK", "0") == "0":
         print(f"[{time.process_time() - T0:7.2f}]", *a, flush=True)
-
-
-class TrapError(SolveError):
-    """Paths linger too long near the state numbered `state` for doubles to resolve. Pinning it may help."""
-
-    def __init__(self, message: str, state: int = -1) -> None:
-        super().__init__(message)
-        self.state = state
 
 
 @dataclass(slots=True)
@@ -68,12 +61,16 @@ class Frame:
 
 @dataclass
 class Refiner:
-    """`weights` are natural logarithms of row weights under which no column of the unscaled matrix sums below 0."""
+    """`weights` are natural logarithms of row weights under which no column of the unscaled matrix sums below 0.
+
+    `diagnose` is called when a solve is in trouble, and raises if it finds the cause.
+    """
 
     equations: Equations
     steps: list[Lumping]
     weights: Floats | float
     effort: Effort
+    diagnose: Callable[[], None] = lambda: None
     _frame: Frame | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -90,15 +87,13 @@ class Refiner:
 
         The estimate `x` must be positive exactly where the solution is.
         """
-        for attempt in range(_MOST_FRAMES):
+        for _ in range(_MOST_FRAMES):
             if self._frame is None or self._distance(self._frame, x) > _STRAY:
                 self.release()
                 x = self._reframe(source, x)
-            if attempt and self._frame is not None:
-                self._certify(self._frame)
             x, error, condition = self._refine(source, x, tolerance)
             if error <= tolerance:
-                return x, error + ROUNDING, condition
+                return x, error + 2 * ROUNDING, condition
             self.release()
         raise self._failure()
 
@@ -107,11 +102,12 @@ class Refiner:
         self.release()
         return self._settled(source, x)[0]
 
-    def _failure(self, state: int = -1) -> TrapError:
-        return TrapError(
+    def _failure(self) -> SolveError:
+        self.release()
+        self.diagnose()
+        return SolveError(
             f"the iterative solver ({self.effort.name}) did not converge. Check PETSc's options if you set any, "
-            'or use method="direct".',
-            state,
+            'or use method="direct".'
         )
 
     def _row_weights(self, scale: Wide) -> Floats:
@@ -120,7 +116,9 @@ class Refiner:
 
     def _settled(self, source: Wide, x: Wide) -> tuple[Wide, Rows]:
         matrix, least, idle = None, math.inf, 0
-        for _ in range(_MOST_CYCLES):
+        for cycle in range(_MOST_CYCLES):
+            if cycle == _SUSPECT_CYCLES:
+                self.diagnose()
             matrix, scaled_source = self.equations.scaled(x, matrix), self.equations.scaled_source(source, x)
             factors = magnitudes.factors(matrix, scaled_source, self._row_weights(x), self.steps)
             factors[x.mantissa == 0] = 1.0
@@ -171,8 +169,7 @@ class Refiner:
             if left < 0.5:
                 frame.condition = largest / (1 - left)
                 return
-        lingering = present & (np.abs(z) >= largest / 4)
-        raise self._failure(self._team.where_largest(np.where(lingering, self._row_weights(frame.scale), -np.inf)))
+        raise self._failure()
 
     def _refine(self, source: Wide, x: Wide, tolerance: float) -> tuple[Wide, float, float]:
         """Stops early, with an infinite error, if the answer strays from the frame."""
@@ -188,7 +185,6 @@ class Refiner:
             if (error := size * frame.condition * stretch) <= tolerance:
                 return x, error, frame.condition * stretch
             if not size < before / 2:
-                self._certify(frame)
                 raise self._failure()
             reduction = 1e-4 if frame.condition == math.inf else max(tolerance / error / 5, _DEEPEST_REDUCTION)
             correction, left = self._correction(frame, residual, reduction)
@@ -200,6 +196,6 @@ class Refiner:
             # The residual that is left was itself computed in doubles.
             unsure = team.largest(np.abs(left) + 4 * ROUNDING * np.abs(correction), 0.0)
             if largest < 0.1 and (error := 1.2 * unsure * frame.condition * stretch) <= tolerance:
-                return x, error + ROUNDING, frame.condition * stretch
+                return x, error, frame.condition * stretch
             before = math.inf if largest < 8 * ROUNDING else before
         return x, math.inf, math.inf

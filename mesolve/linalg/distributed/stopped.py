@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from mesolve._errors import SolveError
 from mesolve._kernels import Bools, Floats
 from mesolve.linalg.distributed.aggregation import lumpings
 from mesolve.linalg.distributed.chain import SharedChain
@@ -16,6 +17,16 @@ from mesolve.linalg.wide import Wide
 Side = Literal["left", "right"]
 
 _WEIGHT_TOLERANCE = 1e-4
+# In the search for a trap, paths are cut short after about this many jumps. A trap is visited this often by each.
+_LONGEST_PATH, _TRAP_VISITS = 1e11, 100.0
+
+
+class TrapError(SolveError):
+    """Paths linger near the state with the global number `state` for too long for doubles. It needs a pin."""
+
+    def __init__(self, state: int) -> None:
+        super().__init__('the scheme has too many long-lived modes for the iterative method. Use method="direct".')
+        self.state = state
 
 
 class Guesses:
@@ -45,6 +56,7 @@ class Stopped:
         self._guesses, self._effort = guesses, effort
         self._refiner: Refiner | None = None
         self._occupation: Wide | None = None
+        self._has_no_trap = False
 
     def release(self) -> None:
         if self._refiner is not None:
@@ -82,8 +94,20 @@ class Stopped:
             weights = 0.0 if side == "left" else self._weights()
             self.release()
             equations = Equations(rates, self.totals, self._remainders)
-            self._refiner = Refiner(equations, lumpings(rates, chain.points), weights, self._effort)
+            self._refiner = Refiner(equations, lumpings(rates, chain.points), weights, self._effort, self._find_trap)
         return self._refiner
+
+    def _find_trap(self) -> None:
+        """Start a path in every state, and see whether they pile up somewhere."""
+        if self._has_no_trap:
+            return
+        chain, team, starts = self.chain, self.chain.team, Wide.indicator(self.chain.size, self.members)
+        equations = Equations(chain.into, self.totals * (1 + 1 / _LONGEST_PATH), self._remainders)
+        refiner = Refiner(equations, lumpings(chain.into, chain.points), 0.0, self._effort)
+        visits = refiner.rough(starts, starts / Wide.of(self.totals)).to_float() * self.totals
+        if team.largest(visits) > _TRAP_VISITS * chain.halo.total:
+            raise TrapError(team.where_largest(visits))
+        self._has_no_trap = True
 
     def _weights(self) -> Floats:
         if self._occupation is None:

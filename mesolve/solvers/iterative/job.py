@@ -11,13 +11,12 @@ from mesolve._kernels import Bools, Floats, Ints
 from mesolve._memory import available_bytes
 from mesolve._progress import Progress
 from mesolve.linalg.distributed.pinned import Pinned
-from mesolve.linalg.distributed.refinement import Effort, TrapError, dbg
-from mesolve.linalg.distributed.stopped import Guesses
+from mesolve.linalg.distributed.refinement import Effort, dbg
+from mesolve.linalg.distributed.stopped import Guesses, TrapError
 from mesolve.linalg.distributed.team import Team
 from mesolve.linalg.wide import Wide
 from mesolve.model.expressions import to_text
-from mesolve.model.scheme import Scheme, system_of
-from mesolve.model.system import System
+from mesolve.model.scheme import Scheme
 from mesolve.results.solution import Solution
 from mesolve.solvers.job import rounding_floor
 from mesolve.solvers.options import Options
@@ -26,7 +25,6 @@ from mesolve.space.distributed.depth import SharedGuide, depths, far_from_cut
 from mesolve.space.distributed.share import Directory, Share, Transfer
 from mesolve.space.request import TAIL_DECADES, Request
 
-STATES_PER_RANK = 100_000_000
 _MOST_CUTS = 40
 # A result as a dataset: its table of states, its values with their logarithms, and a grid mostly empty.
 _RESULT_BYTES_PER_VALUE = 200
@@ -54,22 +52,16 @@ class _Earlier:
     error: float
 
 
-def shared_request(team: Team, system: System, options: Options, *, absorbing: bool, by_start: bool) -> Request:
-    request = options.request(system, absorbing=absorbing, by_start=by_start)
-    return dataclasses.replace(request, max_states=int(options.max_states or STATES_PER_RANK * team.size))
+Question = Callable[["SharedJob", Share], SharedAnswer]
 
 
 class SharedJob:
     """One call of the public function named `solver`."""
 
-    def __init__(self, team: Team, scheme: Scheme, solver: str, options: Options) -> None:
+    def __init__(self, team: Team, scheme: Scheme, solver: str, options: Options, request: Request) -> None:
         self.team, self.scheme, self.solver, self.options = team, scheme, solver, options
-        self.system = system_of(scheme)
-        self.system.require_autonomous(solver)
+        self.request, self.system = request, request.system
         self.until = to_text(self.system.structure.until)
-        self.request = shared_request(
-            team, self.system, options, absorbing=solver != "stationary", by_start=solver == "first_passage"
-        )
         self.cuts = Cuts(team, self.request)
         self.eigensolver: str | None = None
         self._effort, self._guesses = Effort(), Guesses()
@@ -82,15 +74,14 @@ class SharedJob:
         self._pinned = Pinned(share.chain, members, pins, accuracy, self._guesses, self._effort)
         return self._pinned
 
-    def run(self, question: Callable[["SharedJob", Share], SharedAnswer], progress: Progress) -> Solution:
-        solution = self._converge(question, progress)
-        return self._collected(solution)
+    def run(self, question: Question, first_limits: Floats | None, progress: Progress) -> Solution:
+        return self._collected(self._converge(question, first_limits, progress))
 
-    def _converge(self, question: Callable[["SharedJob", Share], SharedAnswer], progress: Progress) -> Solution:
+    def _converge(self, question: Question, first_limits: Floats | None, progress: Progress) -> Solution:
         """The solution on this rank's states."""
         earlier: _Earlier | None = None
         for attempt in range(_MOST_CUTS):
-            share = self.cuts.explore() if attempt else self.cuts.first()
+            share = self.cuts.explore() if attempt else self.cuts.first(first_limits)
             dbg("cut", share.total, self.cuts.cut.high, self.cuts.landmarks.tolist())
             progress.say(f"{share.total:,} states")
             carry = Transfer(earlier.directory, share.chain.points) if earlier else None
@@ -99,23 +90,28 @@ class SharedJob:
                 answer = self._checked(question(self, share))
                 solution = self._review(share, answer, earlier, carry)
             except TrapError as trap:
-                if trap.state < 0 or not self.cuts.add_landmark(share.state(trap.state)):
+                if not self.cuts.add_landmark(share.state(trap.state)):
                     raise SolveError(str(trap)) from None
-                self._guesses = Guesses()
+                self.forget()
             else:
                 if solution is not None:
-                    self._release()
+                    self.release()
                     return solution
                 earlier = _Earlier(share.directory, answer.by_state, self._others(answer), answer.error)
                 del answer
-            self._release()
+            self.release()
             del share, carry
         raise SolveError(
             f"the values were still changing after {_MOST_CUTS} cuts. The quantity may not exist. "
             "Use bounds= for a finite chain."
         )
 
-    def _release(self) -> None:
+    def forget(self) -> None:
+        """Start the next solves from nothing."""
+        self._guesses = Guesses()
+
+    def release(self) -> None:
+        """Let go of the present cut's chain and matrices."""
         if self._pinned is not None:
             self._pinned.stopped.release()
             self._pinned = None
@@ -187,7 +183,8 @@ class SharedJob:
 
     def _collected(self, mine: Solution) -> Solution:
         """Every rank gets all states' values if there is room for that. If not, only the first rank does."""
-        team, self._guesses = self.team, Guesses()
+        team = self.team
+        self.forget()
         if team.size == 1:
             return mine
         needed = team.offsets(len(mine.states))[-1] * len(mine.by_state) * _RESULT_BYTES_PER_VALUE

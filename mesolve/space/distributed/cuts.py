@@ -11,7 +11,7 @@ from mesolve.linalg.distributed.team import Team
 from mesolve.space.cut import Cut, box
 from mesolve.space.distributed.share import Share, explore_together
 from mesolve.space.drift import moves_of
-from mesolve.space.faces import Profile
+from mesolve.space.faces import Profile, around
 from mesolve.space.landscape import survey
 from mesolve.space.line import Line
 from mesolve.space.request import Request
@@ -19,7 +19,7 @@ from mesolve.space.shaping import Shaper
 
 MOST_PINS = 12
 _SOLVED_WHOLE, _SEARCHED_FOR_AN_END = 20_000, 2_000_000
-_WIDER_PILOTS = 3
+_WIDER_PILOTS, _DEEPER = 3, 2.0
 _HOPELESS_ROUNDS, _HOPELESS_STATES = 5, 300_000
 
 
@@ -32,14 +32,16 @@ class Cuts:
     def __init__(self, team: Team, request: Request) -> None:
         self.team, self.request = team, request
         self.is_line = request.system.conservation.free.size == 1
-        self._shaper = None if request.is_bounded or self.is_line else Shaper(request)
-        self._landscape = self._shaper.landscape if self._shaper else survey(request)
+        self.shaper = None if request.is_bounded or self.is_line else Shaper(request)
+        self._landscape = self.shaper.landscape if self.shaper else survey(request)
         self.landmarks = np.rint(self._landscape.modes[:MOST_PINS]).astype(np.int64)
         self.cut, self.runaway = request.whole(), False
         self._pilot: Cut | None = None
         self._depths: list[float] = []
-        if self._shaper is not None:
-            self.runaway = self._landscape.runaway and not self._ends_by_itself()
+        self._is_fitted = False
+        self._is_whole = self.shaper is not None and self._ends_by_itself()
+        if self.shaper is not None:
+            self.runaway = self._landscape.runaway and not self._is_whole
         elif not request.is_bounded:
             line = Line(request)
             self.cut, self.runaway = line.first_space().cut, line.runaway
@@ -47,15 +49,22 @@ class Cuts:
     def explore(self) -> Share:
         """The states of the present cut, widened if it has lost the way from the start to the target."""
         share = explore_together(self.team, self.request, self.cut, self.request.max_states)
-        if self._shaper and self._pilot and self._depths and not share.holds_start(share.reaches_target()):
+        if self.shaper and self._pilot and not share.holds_start(share.reaches_target()):
             del share
-            self.cut, self._pilot = self._shaper.widen(self._pilot), None
+            self.cut, self._pilot = self.shaper.widen(self._pilot), None
             return self.explore()
         return share
 
-    def first(self) -> Share:
-        shaper = self._shaper
-        if shaper is None or self._ends_by_itself():
+    def first(self, limits: Floats | None = None) -> Share:
+        """The first cut is a pilot, unless good `limits` for the shaper's faces are known already."""
+        shaper = self.shaper
+        if shaper is None or self._is_whole:
+            return self.explore()
+        if limits is not None:
+            pilot, start = shaper.pilot(), self.request.system.start[np.newaxis, self.cut.free]
+            limits = np.maximum(limits, around(shaper.faces, 1.0 * start, 0.5, np.ones(start.size)))
+            self._pilot, self._is_fitted = pilot if shaper.expects_target else None, True
+            self.cut = shaper.widen(pilot._replace(limits=limits))
             return self.explore()
         for attempt in range(_WIDER_PILOTS + 1):
             self.cut = shaper.pilot(attempt)
@@ -103,9 +112,9 @@ class Cuts:
 
     def reached(self, share: Share, depth: Floats) -> tuple[float, bool]:
         """How many decades down the cut lies, and whether its agreement with the one before would count."""
-        if self._shaper:
+        if self.shaper:
             at_start = share.chain.halo.marks(share.start)
-            depth[at_start] = np.minimum(depth[at_start], self._shaper.needed - 2)
+            depth[at_start] = np.minimum(depth[at_start], self.shaper.needed - 2)
         depths = self._depths
         depths.append(-self.team.largest(-depth[share.exposed]))
         if len(depths) > _HOPELESS_ROUNDS and share.total > _HOPELESS_STATES and max(depths[-3:]) < 4:
@@ -113,17 +122,25 @@ class Cuts:
                 f"the distribution shows no sign of a tail within {share.total:,} states: the long-run quantity "
                 "may not exist. Use evolve, or bounds= for a finite chain."
             )
-        return depths[-1], len(depths) > 1 and (self._shaper is None or self._shaper.confirms(*depths[-2:]))
+        if self.shaper is None or len(depths) < 2:
+            return depths[-1], len(depths) > 1
+        # The shaper takes every first cut for a pilot, which vouches for nothing.
+        return depths[-1], self.shaper.confirms(*depths[-2:]) or (self._is_fitted and depths[-1] >= depths[-2] + _DEEPER)
 
     def advance(self, share: Share, depth: Floats) -> None:
         """Move on to the next cut."""
-        shaper = self._shaper
+        shaper = self.shaper
         if shaper is None:
             self.cut = self._longer_line()
             return
-        level = shaper.level_after(self._depths[-1])
-        mine = Profile.of(shaper.faces, share.chain.points, depth, share.exposed, level) if share.size else None
-        self.cut = shaper.next_cut(_merged([profile for profile in self.team.gathered(mine) if profile]))
+        profile = self.profile(share, depth, shaper.faces, shaper.level_after(self._depths[-1]))
+        if self._is_fitted:
+            shaper.widen(self.cut._replace(limits=profile.rim))
+        self.cut = shaper.next_cut(profile)
+
+    def profile(self, share: Share, depth: Floats, faces: Floats, level: int) -> Profile:
+        mine = Profile.of(faces, share.chain.points, depth, share.exposed, level) if share.size else None
+        return _merged([profile for profile in self.team.gathered(mine) if profile])
 
     def _longer_line(self) -> Cut:
         cut, free = self.cut, self.cut.free
