@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from mesolve._progress import Progress, progress
 from mesolve.model.expressions import number_text
 from mesolve.model.scheme import Scheme, system_of, with_until
 from mesolve.results.provenance import provenance
-from mesolve.results.solution import described
+from mesolve.results.solution import Solution, described
 from mesolve.solvers.options import DEFAULT_RTOL, Counts, Options
 from mesolve.solvers.quasi_stationary import quasi_stationary_solution
 from mesolve.studies.extrapolation import LOG, Estimate, Series, logarithms, with_error
@@ -32,9 +33,9 @@ _RESULTS = (*_COEFFICIENTS, *(f"{name}_error" for name in _COEFFICIENTS), "fits"
 _LEADING = (1.0, LOG, 0.0)
 _FEWEST_POINTS, _WANTED_POINTS = 6, 11
 # Growth stops at whichever comes first. Past this logarithm, its rounding costs more than a larger size gains.
-_ENOUGH_LOG, _ENOUGH_SIZE = 1500.0, 2e6
-_ENOUGH_STATES = {1: 300_000, 2: 120_000, 3: 60_000}
-_SHARES = (0.29, 0.42, 0.58, 0.84, 0.2)
+_ENOUGH_LOG, _ENOUGH_SIZE, _ENOUGH_SIZE_WITH_NO_BARRIER = 1500.0, 2e6, 2000
+_ENOUGH_STATES = {1: 300_000, 2: 150_000, 3: 60_000}
+_SHARES = ((0.29, 0.42, 0.58, 0.84), (0.33, 0.375, 0.46, 0.67, 0.75, 0.92))
 _SAFETY = 2.0
 
 
@@ -71,7 +72,7 @@ def asymptotics(
     name = grid.names[0]
     options = Options(finest_rtol(scheme) if rtol is None else rtol, cover, bounds, engine, method, max_states)
     with progress("asymptotics") as bar:
-        points = _Points(scheme, name, options, bar)
+        points = _Points(scheme, name, options, bar, may_loosen=rtol is None)
         if values is None:
             points.grow()
         else:
@@ -84,8 +85,14 @@ def finest_rtol(scheme: Scheme) -> float:
     return 1e-12 if system_of(scheme).conservation.free.size <= 2 else DEFAULT_RTOL
 
 
+def is_about_rtol(message: str) -> bool:
+    """Whether a solver that failed at `finest_rtol` may yet succeed at the usual one."""
+    return "rtol" in message
+
+
 class _Points:
-    def __init__(self, scheme: Scheme, name: str, options: Options, bar: Progress) -> None:
+    def __init__(self, scheme: Scheme, name: str, options: Options, bar: Progress, *, may_loosen: bool) -> None:
+        self._may_loosen = may_loosen
         self._scheme, self._name, self._options, self._bar = scheme, name, options, bar
         self._solved: dict[float, _Point] = {}
         self._fault: Error | None = None
@@ -109,6 +116,7 @@ class _Points:
                     break
                 continue
             is_resolved = point.log10_mte * math.log(10) > _ENOUGH_LOG and len(self._solved) >= _WANTED_POINTS
+            is_resolved |= size > _ENOUGH_SIZE_WITH_NO_BARRIER and self._is_clearly_without_barrier()
             if is_resolved or point.states >= enough:
                 break
         if self._solved and not is_resolved and max(self._solved) < _ENOUGH_SIZE / 2:
@@ -118,22 +126,40 @@ class _Points:
                 f"the state space grows too fast with {self._name} to choose its values. Give 8 or more yourself."
             )
 
+    def _series(self) -> Series:
+        sizes = sorted(self._solved)
+        return Series(np.array(sizes), *logarithms(*np.array([self._solved[size][:2] for size in sizes]).T))
+
+    def _is_clearly_without_barrier(self) -> bool:
+        """A power law that has settled, which a scheme that is only near a critical point never shows."""
+        return self._series().thinned().best([LOG, 0]).error < 1e-5
+
     def _fill_in(self) -> None:
         """More sizes just below the largest, clear of the exponentially small terms that spoil the small ones."""
         top = max(self._solved)
         unit = 10 if top >= 200 else 2 if top >= 40 else 1
-        for share in _SHARES:
-            size = float(unit * round(top * share / unit))
-            if size and size not in self._solved:
+        for shares in _SHARES:
+            for size in sorted({float(unit * round(top * share / unit)) for share in shares} - {0, *self._solved}):
                 try:
                     self._add(size)
                 except Error as error:
                     self._fault = self._fault or error
+            if len(self._solved) >= _FEWEST_POINTS and conclude(self._series(), self._name)[0] != UNDECIDED:
+                break
+
+    def _solution(self, scheme: Scheme) -> Solution:
+        try:
+            return quasi_stationary_solution(scheme, self._options)
+        except SolveError as error:
+            if not (self._may_loosen and is_about_rtol(str(error))):
+                raise
+        self._options, self._may_loosen = replace(self._options, rtol=DEFAULT_RTOL), False
+        return quasi_stationary_solution(scheme, self._options)
 
     def _add(self, size: float) -> _Point:
         self._bar.say(place := f"{self._name}={number_text(size)}")
         try:
-            solution = quasi_stationary_solution(self._scheme.with_values(**{self._name: size}), self._options)
+            solution = self._solution(self._scheme.with_values(**{self._name: size}))
         except Error as error:
             raise type(error)(f"at {place}: {error}") from None
         scalars = solution.scalar_values()
@@ -143,7 +169,7 @@ class _Points:
     def to_dataset(self) -> xr.Dataset:
         name, sizes = self._name, sorted(self._solved)
         log10, errors = np.array([self._solved[size][:2] for size in sizes]).T
-        verdict, explanation, estimates = conclude(Series(np.array(sizes), *logarithms(log10, errors)), name)
+        verdict, explanation, estimates = conclude(self._series(), name)
         variables: dict[str, Any] = {}
         for (key, meaning), (value, error) in zip(_COEFFICIENTS.items(), estimates, strict=True):
             variables[key] = ((), value, {"long_name": meaning})
@@ -170,11 +196,10 @@ def _ladder() -> Iterator[float]:
 
 def conclude(series: Series, name: str) -> tuple[str, str, list[Estimate]]:
     """The verdict, its explanation, and S, p, C and a, from the logarithm of the MTE."""
-    top = series.part(series.sizes >= series.sizes[-1] / 6).thinned()
+    tops = [series.part(series.sizes >= series.sizes[-1] / span).thinned() for span in (6, 3.6)]
     series = series.thinned()
-    fitted = min(
-        (part.fit(_LEADING, 1.0) for part in (series, top) if len(part) >= _FEWEST_POINTS), key=lambda f: f[2].error
-    )
+    fits = [part.fit(_LEADING, 1.0) for part in (series, *(top for top in tops if len(top) >= _FEWEST_POINTS))]
+    fitted = min(fits, key=lambda estimates: estimates[2].error)
     action, power, constant, correction = (Estimate(v, _SAFETY * e) for v, e in fitted)
     unknown, has_barrier = Estimate(), action.value > 0 and action.is_significant
     for step in (1 / 2, 1 / 3, 2 / 3):

@@ -107,7 +107,7 @@ def _evaluated(question: Question, table: Table) -> Floats:
     with progress("formula", len(cells)) as bar:
         for cell, swept, counts in cells:
             value = question.formula.value(swept, counts)
-            results[(slice(None), *cell)] = (*signed_logs(float(exact[cell]), value), 1)
+            results[:, *cell] = (*signed_logs(float(exact[cell]), value), 1)
             bar.advance()
     if not cells:
         raise SolveError(f"the exact {question.quantity} is 0 or undefined wherever it was asked for.")
@@ -170,4 +170,5 @@ def _pointwise(part: xr.Dataset) -> Verdict:
     def place(k: int) -> str:
         return ", ".join(f"{dim}={part[dim].values[i]}" for dim, i in zip(part["log"].dims, cells[k], strict=True))
 
-    return judge_pointwise(*(part[name].values[known] for name in ("log", "noise", "sign")), place)
+    logs, noise, signs = (part[column].values[known] for column in ("log", "noise", "sign"))
+    return judge_pointwise(logs, noise, signs, place)

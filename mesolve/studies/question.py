@@ -15,7 +15,7 @@ from mesolve.model.limits import MAX_COUNT
 from mesolve.model.places import suggestion
 from mesolve.model.scheme import Scheme, system_of
 from mesolve.solvers.options import check_choice, checked_counts
-from mesolve.studies.asymptotics import finest_rtol
+from mesolve.studies.asymptotics import finest_rtol, is_about_rtol
 from mesolve.studies.formula import Formula
 from mesolve.studies.sweep import sweep
 from mesolve.studies.sweep.grid import Axes, Grid, point_text
@@ -44,7 +44,7 @@ class Question:
         check_choice("quantity", quantity, tuple(SOLVER_FOR))
         system = system_of(scheme)
         self.scheme, self.quantity = scheme, quantity
-        self.free = [system.species[s] for s in system.conservation.free]
+        self.free: list[str] = [system.species[s] for s in system.conservation.free]
         # `n` is the customary name for the count.
         self.aliases = {name: name for name in system.species} if quantity in BY_STATE else {}
         if self.aliases and len(self.free) == 1 and "n" not in system.structure.names.defined:
@@ -68,12 +68,15 @@ class Question:
         cover = checked_counts(system_of(self.scheme), "cover", options.get("cover"))
         for name, counts in (self.count_axes | {name: [state[name] for state in states] for name in self._at}).items():
             cover[name] = max(cover.get(name, 0), *counts)
-        options = options | {"cover": cover or None, "rtol": options.get("rtol", finest_rtol(self.scheme))}
+        options = options | {"cover": cover or None}
         if self.quantity == "relaxation_time":
             options["relaxation"] = True
         axes = {axis.names: axis.values for axis in self.grid.axes}
         options |= {"solver": SOLVER_FOR[self.quantity], "distributions": self.is_by_state}
-        swept = sweep(self.scheme, axes, executor=executor, workers=workers, **options)
+        for tolerance in [{}] if "rtol" in options else [{"rtol": finest_rtol(self.scheme)}, {}]:
+            swept = sweep(self.scheme, axes, executor=executor, workers=workers, **(options | tolerance))
+            if not any(map(is_about_rtol, swept["message"].values.flat)):
+                break
         self._require_values(swept)
         return Table(self, swept, self._chosen(swept, states), states)
 

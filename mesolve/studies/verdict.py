@@ -99,7 +99,7 @@ def _in_the_limit(series: Series, name: str) -> Verdict:
     if power.is_significant and _unsettles(power.value, constant):
         return _wrong_power(name, power)
     is_settled = constant.error < _WIDEST_LIMIT and power.error < _WIDEST_POWER
-    if (is_settled and constant.is_negligible) or _decay(series).is_significant:
+    if (is_settled and constant.is_negligible) or (not constant.is_significant and _decay(series).is_significant):
         return _correct(series, name, constant)
     if is_settled and constant.is_significant and power.is_negligible:
         return _wrong_prefactor(series, name, constant)

@@ -43,7 +43,7 @@ def positions(field: xr.DataArray, dim: str) -> tuple[str, Floats]:
     return (
         (name, values)
         if np.unique(values).size == values.size
-        else (f"position on {dim}", np.arange(values.size) + 0.0)
+        else (f"position on {dim}", np.arange(values.size, dtype=np.float64))
     )
 
 

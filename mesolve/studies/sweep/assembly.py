@@ -26,7 +26,9 @@ class Assembly:
 
     def __init__(self, task: Task, grid: Grid, journal: Journal) -> None:
         self._task, self._grid = task, grid
-        self._about = journal.variables() | {name: {"dims": [], "long_name": text} for name, text in ALWAYS.items()}
+        self._about: dict[str, dict[str, Any]] = journal.variables() | {
+            name: {"dims": [], "long_name": text} for name, text in ALWAYS.items()
+        }
         self._laws = Distributions(task.scheme, grid, journal, self._about)
         self._columns: dict[str, Any] = {}
         self._means: dict[str, set[str]] = {name: set() for name in MEANS}

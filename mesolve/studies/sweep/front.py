@@ -11,6 +11,7 @@ import xarray as xr
 from mesolve._errors import SchemeError
 from mesolve._files import check_writable
 from mesolve._progress import progress
+from mesolve._ranks import is_collective, launched_ranks
 from mesolve.model.scheme import Scheme
 from mesolve.studies.sweep.assembly import ALWAYS, Assembly
 from mesolve.studies.sweep.crews import Crew, with_crew
@@ -54,7 +55,11 @@ def sweep(
     task = checked_task(scheme, points, solver, options, distributions)
     if not isinstance(path, str | os.PathLike | None):
         raise SchemeError(f"path must be a file's name, not {type(path).__name__}.")
-    return with_crew(lambda crew: _run(task, points, crew, path, force), task, points.size, executor, workers)
+    result = with_crew(lambda crew: _run(task, points, crew, path, force), task, points.size, executor, workers)
+    if executor is None and is_collective():
+        # Every rank holds this result, so `save` must leave it to the first.
+        result.attrs["ranks"] = launched_ranks()[1]
+    return result
 
 
 def _run(task: Task, grid: Grid, crew: Crew, path: str | os.PathLike[str] | None, force: bool) -> xr.Dataset:

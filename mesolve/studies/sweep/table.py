@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from mesolve._errors import SchemeError
@@ -27,8 +26,10 @@ def scalar_columns(result: xr.Dataset) -> dict[str, list[Any]]:
             scalars[str(name)] = variable
         elif set(variable.dims) <= {*frame.dims, "species"}:
             scalars |= {f"{name}[{s}]": variable.sel(species=s) for s in result["species"].values.tolist()}
-    sizes = dict(frame.sizes)
-    return {name: np.ravel(values.variable.set_dims(sizes).values).tolist() for name, values in scalars.items()}
+    return {
+        name: values.broadcast_like(frame).transpose(*frame.dims).values.ravel().tolist()
+        for name, values in scalars.items()
+    }
 
 
 def write_csv(result: xr.Dataset, path: str, *, force: bool) -> None:
