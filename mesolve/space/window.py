@@ -68,12 +68,14 @@ class Frame:
             self._steps[draw.reaction, along < 0 if draw.law == "survivors" else along > 0] = np.inf
         if self.free.size == 1:
             self._least = np.maximum(self._least, _LINE_MARGIN)
-        self.margins = self._least.copy()
+        self.margins, self._floor = self._least.copy(), _LINE_FLOOR * (self.free.size == 1)
+        # A window that turns out too large has cost its whole search, so few are tried where the limit is high.
+        self._squeezes_left = 30 if max_states <= 100_000 else 2
 
     def limits_around(self, points: Ints) -> Floats:
         """The faces for a law with this support, given in counts of the free species."""
         limits = np.ceil(self._heights(points).max(axis=1) + self.margins)
-        if self.free.size == 1 and -limits[1] < _LINE_FLOOR:
+        if self._floor and -limits[1] < self._floor:
             limits[1] = 0.0
         return np.asarray(limits)
 
@@ -114,6 +116,15 @@ class Frame:
 
     def widen(self, culprits: Bools) -> None:
         self.margins[culprits] *= _GROWTH
+
+    def squeeze(self) -> bool:
+        """Give up some margin, after a window was too large. False if no more can be given up."""
+        if not self._squeezes_left or self.margins.max() <= 1:
+            return False
+        self.margins = np.maximum(self.margins / 2, 1.0)
+        self._least, self._floor = np.minimum(self._least, self.margins), 0
+        self._squeezes_left -= 1
+        return True
 
     def narrow(self, idle: Bools) -> None:
         self.margins[idle] = np.maximum(self.margins * _SHRINKAGE, self._least)[idle]

@@ -23,7 +23,8 @@ def sum_series(flow: DrivenFlow, factors: Polynomials, law: Floats, cutoff: floa
     jumps = flow.fastest(factors.ceilings()) * span
     if not jumps <= 2 * MOST_JUMPS:
         return law, math.inf
-    result, terms, total, tail = _series(flow.drives, factors.coefficients * span, span, jumps, law, cutoff)
+    result = law.copy()
+    terms, total, tail = _series(flow.drives, factors.coefficients * span, span, jumps, result, cutoff)
     if not (total <= _MOST_CANCELLATION and tail <= cutoff):
         return law, math.inf
     rounding = abs(result.sum() - law.sum()) + ROUNDING * total * (2 + math.sqrt(terms) + jumps / 8)
@@ -48,14 +49,14 @@ def _convolve(drives: Drives, g: int, coefficients: Floats, history: Floats, k: 
 @kernel
 def _series(
     drives: Drives, coefficients: Floats, span: float, jumps: float, law: Floats, cutoff: float
-) -> tuple[Floats, int, float, float]:
-    """The sum, the number of terms, the total of their norms, and that of the last few."""
+) -> tuple[int, float, float]:
+    """Replace `law` by the sum. Returns the number of terms, the total of their norms, and that of the last few."""
     size, depth, groups = law.size, len(coefficients) + 1, len(drives.columns)
     history, norms = np.zeros((depth, size)), np.zeros(depth)
-    result, product, stay = np.empty(size), np.empty(size), np.empty(size)
+    product, stay = np.empty(size), np.empty(size)
     total = tail = first = math.exp(-jumps)
     for i in range(size):
-        result[i] = history[0, i] = first * law[i]
+        law[i] = history[0, i] = first * law[i]
         stay[i] = jumps - span * drives.outflows[groups, i]
     k = 0
     while (k < jumps + depth or tail > cutoff) and k < 4 * jumps + 400:
@@ -72,10 +73,10 @@ def _series(
         k += 1
         for i in range(size):
             new[i] = new[i] / k if abs(new[i]) > FLUSH else 0.0
-            result[i] += new[i]
+            law[i] += new[i]
         norm = 0.0
         for i in range(size):
             norm += abs(new[i])
         norms[k % depth], total = norm, total + norm
         tail = norms.sum()
-    return result, k, total, tail
+    return k, total, tail

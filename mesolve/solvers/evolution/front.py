@@ -28,6 +28,8 @@ from mesolve.space.window import Frame
 
 _ATOL_RANGE = (1e-13, 0.01)
 _ATTEMPTS = 4
+# One stride may lose at most this share of atol from its window.
+_LEAK_SHARE = 1e-5
 
 
 def evolve(
@@ -54,17 +56,17 @@ def evolve(
     check_choice("layout", layout, LAYOUTS)
     walls, most, absorbing = walls_of(system, bounds), checked_max_states(max_states), _is_absorbing(system)
     rates, network = split_rates(system) if system.structure.time_dependent else ([], system.network)
-    passage, strictness = absorbing or _zero_is_dead(system, rates), 1.0
+    passage, most_leak = absorbing or _zero_is_dead(system, rates), atol * _LEAK_SHARE
     for _ in range(_ATTEMPTS):
         frame = Frame(system, network, walls, absorbing=absorbing, max_states=most)
-        ground = Ground(frame, Scouts(frame, times, atol), atol, strictness, float(times[-1]))
+        ground = Ground(frame, Scouts(frame, times, atol), atol, most_leak, float(times[-1]))
         course = ForcedCourse(ground, rates) if rates else Course(ground)
         record = Record(system, times, layout, atol, passage=passage)
         with progress("evolve") as bar:
             March(course, record, atol, bar).run(start.states, start.masses)
         if (excess := ground.scouts.excess(record.moments)) <= 1:
             break
-        strictness = ground.strictness_for(excess)
+        most_leak = ground.tighter_leak(excess)
     else:
         raise SolveError(
             "the variance does not settle as more states are taken in: rare runs to large counts dominate it. "

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mesolve._errors import SchemeError
+from mesolve._errors import SchemeError, TooLargeError
 from mesolve._kernels import Floats, Ints
 from mesolve.solvers.evolution.record import faint_level, moments, reported_values
 from mesolve.solvers.evolution.scouts import Scouts
@@ -13,20 +13,18 @@ from mesolve.space.window import Frame
 # Laying a window costs as much as a few hundred steps on it, so it should last that long.
 _WORTHWHILE_JUMPS = 200
 _SCOUT_FROM, _SHRINK_FROM = 5000, 2000
-# The leak allowed in one stride is at most this share of atol.
-_LEAK_SHARE = 1e-5
 _LEAST_VARIANCE = 1e-20
 
 
 class Ground:
     """`leak` is what one stride may lose, and `dropped` what the moves of the window have left behind in all.
 
-    `strictness` divides the leak, for a second attempt. `horizon` is the last time.
+    `most_leak` caps the leak, and `horizon` is the last time.
     """
 
-    def __init__(self, frame: Frame, scouts: Scouts, atol: float, strictness: float, horizon: float) -> None:
-        self.frame, self.scouts, self._tolerance, self.horizon = frame, scouts, atol / strictness, horizon
-        self.leak, self.dropped, self.most_states = self._tolerance * _LEAK_SHARE, 0.0, 0
+    def __init__(self, frame: Frame, scouts: Scouts, atol: float, most_leak: float, horizon: float) -> None:
+        self.frame, self.scouts, self._most_leak, self.horizon = frame, scouts, most_leak, horizon
+        self.leak, self.dropped, self.most_states = most_leak, 0.0, 0
         self._fastest, self._atol, self._worst_loss = 1e3, atol, 0.0
 
     def lay(self, states: Ints, masses: Floats, now: float, probe: float) -> None:
@@ -34,17 +32,26 @@ class Ground:
         frame, system = self.frame, self.frame.system
         if (beyond := (states > frame.walls).any(axis=1)).any():
             raise SchemeError(f"at t={now:g} the state {system.state_text(states[beyond][0])} lies beyond the bounds.")
-        points = states.take(frame.free, axis=1)
-        # The first window holds all of a given law, since nothing is yet known of what matters in it.
-        limits = self._limits(points, masses) if self.most_states else frame.limits_around(points)
-        kept = frame.inside(points, limits) & (masses > 0)
-        self._lost = float(masses[~kept].sum())
-        self.dropped += self._lost
-        depth = 2 - math.log10(self.leak) + math.log10(1 + min(self._fastest * self.horizon, 1e308))
-        self.window, self.law = frame.lay(states.compress(kept, axis=0), masses[kept], limits, probe, depth)
+        while True:
+            try:
+                self._lay_within_margins(states, masses, probe)
+                break
+            except TooLargeError:
+                if not frame.squeeze():
+                    raise
         self.values = reported_values(system, self.window.states, now)
         self._fastest, self._laid_at, self._jumps, self._next_review = self.window.flow.fastest, now, 0.0, 1000.0
         self.most_states = max(self.most_states, self.window.size)
+
+    def _lay_within_margins(self, states: Ints, masses: Floats, probe: float) -> None:
+        frame, points = self.frame, states.take(self.frame.free, axis=1)
+        # The first window holds all of a given law, since nothing is yet known of what matters in it.
+        limits = self._limits(points, masses) if self.most_states else frame.limits_around(points)
+        kept = frame.inside(points, limits) & (masses > 0)
+        depth = 2 - math.log10(self.leak) + math.log10(1 + min(self._fastest * self.horizon, 1e308))
+        self.window, self.law = frame.lay(states.compress(kept, axis=0), masses[kept], limits, probe, depth)
+        self._lost = float(masses[~kept].sum())
+        self.dropped += self._lost
 
     def move(self, now: float, probe: float) -> None:
         self.leave()
@@ -62,10 +69,9 @@ class Ground:
         self.law, self._lost, self._jumps = np.append(law[:-1], 0.0), self._lost + float(law[-1]), self._jumps + jumps
         self._worst_loss = max(self._worst_loss, float(law[-1]))
 
-    def strictness_for(self, excess: float) -> float:
-        """The strictness at which the losses would be well over `excess` times smaller than they were."""
-        leak = min(self._worst_loss or math.inf, self.leak) / (1000 * excess)
-        return self._atol * _LEAK_SHARE / max(leak, 1e-100)
+    def tighter_leak(self, excess: float) -> float:
+        """A cap for another attempt, at which the losses would be well over `excess` times smaller."""
+        return max(min(self._worst_loss or self.leak, self._most_leak) / (100 * excess), 1e-100)
 
     def weigh(self) -> Floats:
         """Set `leak` for the next stride, and return the states' weights: far out, an error harms the moments more."""
@@ -75,7 +81,7 @@ class Ground:
         with np.errstate(all="ignore"):
             scores = (self.values - mean[:, np.newaxis]) ** 2 / np.maximum(variance, floor)[:, np.newaxis]
             scores = np.where(scores < 1e150, scores, 0.0).max(axis=0)
-        self.leak = self._tolerance / max(1 / _LEAK_SHARE, float(scores.max()))
+        self.leak = min(self._most_leak, self._atol / max(float(scores.max()), 1.0))
         return np.append(1 + 1e-4 * scores, 1.0)
 
     def make_room(self, rates: Floats, exposure: Floats, now: float, *, stiff: bool, stalled: bool) -> None:
