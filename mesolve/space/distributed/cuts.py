@@ -9,6 +9,7 @@ from mesolve._errors import SolveError, TooLargeError
 from mesolve._kernels import Floats, Ints
 from mesolve.linalg.distributed.team import Team
 from mesolve.space.cut import Cut, box
+from mesolve.space.distributed.search import Explored
 from mesolve.space.distributed.share import Share, explore_together
 from mesolve.space.drift import moves_of
 from mesolve.space.faces import Profile, around
@@ -37,6 +38,7 @@ class Cuts:
         self.landmarks = np.rint(self._landscape.modes[:MOST_PINS]).astype(np.int64)
         self.cut, self.runaway = request.whole(), False
         self._pilot: Cut | None = None
+        self._explored: Explored | None = None
         self._depths: list[float] = []
         self._is_fitted = False
         self._is_whole = self.shaper is not None and self._ends_by_itself()
@@ -48,7 +50,8 @@ class Cuts:
 
     def explore(self) -> Share:
         """The states of the present cut, widened if it has lost the way from the start to the target."""
-        share = explore_together(self.team, self.request, self.cut, self.request.max_states)
+        share = explore_together(self.team, self.request, self.cut, self.request.max_states, self._explored)
+        self._explored = share.explored
         if self.shaper and self._pilot and not share.holds_start(share.reaches_target()):
             del share
             self.cut, self._pilot = self.shaper.widen(self._pilot), None
@@ -62,7 +65,7 @@ class Cuts:
             return self.explore()
         if limits is not None:
             pilot, start = shaper.pilot(), self.request.system.start[np.newaxis, self.cut.free]
-            limits = np.maximum(limits, around(shaper.faces, 1.0 * start, 0.5, np.ones(start.size)))
+            limits = np.maximum(limits, around(shaper.faces, 1.0 * start, np.eye(start.size) / 4, np.ones(start.size)))
             self._pilot, self._is_fitted = pilot if shaper.expects_target else None, True
             self.cut = shaper.widen(pilot._replace(limits=limits))
             return self.explore()
