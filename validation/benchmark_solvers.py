@@ -175,7 +175,7 @@ def one():
 
 def growth():
     print("theta-logistic, growth with N")
-    for size in (50_000, 500_000, 5_000_000):
+    for size in (200_000, 1_000_000, 5_000_000):
         measure(f"N={size}", with_mesolve, Problem(1, size))
 
 

@@ -1,5 +1,7 @@
 """The `mesolve` command: its verbs, and its exit codes."""
 
+import atexit
+import gc
 import importlib
 import itertools
 import os
@@ -35,15 +37,11 @@ for _module in pkgutil.iter_modules(verbs.__path__):
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a verb and exit. Errors that mesolve expects get a message and no traceback."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    if arguments is None:
+        arguments = sys.argv[1:]
+        _prepare_process()
     try:
-        status = program.main(
-            _without_petsc_options(sys.argv[1:] if arguments is None else arguments),
-            prog_name="mesolve",
-            standalone_mode=False,
-        )
+        status = program.main(_without_petsc_options(arguments), prog_name="mesolve", standalone_mode=False)
     except click.ClickException as error:
         if is_first_rank():
             error.show()
@@ -55,6 +53,18 @@ def main(arguments: list[str] | None = None) -> None:
     except MemoryError:
         status = _fail("out of memory. Use a smaller population, or --bounds.", NOT_SOLVED)
     sys.exit(status or 0)
+
+
+def _prepare_process() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    # xarray imports Dask wherever it finds it, which takes longer than most solves. No verb uses it.
+    for name in ("dask", "distributed"):
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+    # Importing makes a million lasting objects, which the collector would scan again and again, and at exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def _without_petsc_options(arguments: list[str]) -> list[str]:

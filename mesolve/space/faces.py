@@ -16,6 +16,7 @@ from mesolve.space.cut import face_value, fill_features
 _MOST_SPECIES_FOR_PAIRS = 8
 # Falling short costs a whole further solve; going too far costs a little.
 _OVERSHOOT = 1.25
+_FEWEST_LEVELS = 3
 
 
 def directions(typical: Floats) -> Floats:
@@ -43,12 +44,17 @@ def outwards(faces: Floats) -> Floats:
     return np.sign(sum(np.split(faces, 2, axis=1)))
 
 
-def around(faces: Floats, points: Floats, radius: float, jumps: Floats) -> Floats:
-    """Limits that leave room around the points: `radius` in the roots of the counts, and one jump more."""
-    signs = outwards(faces)
-    share = signs / np.linalg.norm(signs, axis=1, keepdims=True)
-    roots = np.maximum(np.sqrt(points)[:, np.newaxis] + radius * share, 0.0)
-    return np.asarray(heights(faces, np.maximum(roots**2 + signs * jumps, 0.0)).max(axis=0))
+def around(faces: Floats, points: Floats, spread: Floats, jumps: Floats) -> Floats:
+    """Limits that hold an ellipse, and one jump more, around each point.
+
+    The ellipse lies in the roots of the counts, and has the covariance `spread` at one standard deviation.
+    """
+    flat, curved = np.split(faces, 2, axis=1)
+    roots = np.sqrt(points)[:, np.newaxis]
+    gradients = 2 * flat * (roots + 1) + curved
+    steps = gradients @ spread
+    roots = np.maximum(roots + steps / np.sqrt((steps * gradients).sum(axis=-1, keepdims=True)), 0.0)
+    return np.asarray(heights(faces, np.maximum(roots**2 + outwards(faces) * jumps, 0.0)).max(axis=0))
 
 
 @dataclass
@@ -83,19 +89,25 @@ def pushed_out(faces: Floats, present: Floats, profile: Profile, jumps: Floats, 
     hidden = (profile.exposed | (past(points, 0.0, 1.0) > present).T) & (profile.height > -np.inf)
     limits, urgent = past(points[-1], 0.0, 1.5), past(points[-1], urgency, 1.5)
     bold, most = past(points[-1], 0.6, 4.0), past(points[-1], 1.5, 12.0)
-    for k in np.flatnonzero(hidden.any(axis=1)):
-        seen = int(np.argmax(hidden[k]))
-        guess = bold[k] if seen < 3 else _extrapolated(profile.height[k], seen, level)
-        limits[k] = max(urgent[k], min(guess, most[k]))
+    seen = np.where(hidden.any(axis=1), np.argmax(hidden, axis=1), level + 1)
+    for k in range(len(faces)):
+        if seen[k] <= level:
+            guess = bold[k] if seen[k] < _FEWEST_LEVELS else _extrapolated(profile.height[k], seen[k], _OVERSHOOT)
+            limits[k] = max(urgent[k], min(guess, most[k]))
+        elif _FEWEST_LEVELS <= seen.min() <= level:
+            # Other faces may hold this one's contour back without touching it.
+            limits[k] = max(limits[k], min(_extrapolated(profile.height[k], seen.min(), 1.0), most[k]))
     return limits
 
 
-def _extrapolated(height: Floats, seen: int, level: int) -> float:
+def _extrapolated(height: Floats, seen: int, factor: float) -> float:
     """Fit height = a + b * depth^power, between a Gaussian tail (1/2) and a geometric one (1)."""
     known = np.flatnonzero(height > -np.inf)
-    quarter, half, whole = np.interp([seen / 4, seen / 2, seen], known, height[known])
+    # The last decade before a cut is thinned by the cut itself.
+    depth, level = seen - 1, height.size - 1
+    quarter, half, whole = np.interp([depth / 4, depth / 2, depth], known, height[known])
     power = 0.75 if half <= quarter or whole <= half else np.clip(math.log2((whole - half) / (half - quarter)), 0.6, 1)
-    return float(whole + _OVERSHOOT * (whole - half) * ((level / seen) ** power - 1) / (1 - 0.5**power))
+    return float(whole + factor * (whole - half) * ((level / depth) ** power - 1) / (1 - 0.5**power))
 
 
 @kernel

@@ -8,16 +8,18 @@ from mesolve._kernels import Floats
 from mesolve.model.limits import MAX_COUNT
 from mesolve.space import faces
 from mesolve.space.cut import NO_LIMIT, Cut
-from mesolve.space.drift import landmarks, moves_of
+from mesolve.space.drift import POISSON_SPREAD, landmarks, moves_of, spread_at
 from mesolve.space.faces import Profile
 from mesolve.space.landscape import survey
 from mesolve.space.request import TAIL_DECADES, Request
 
-_PILOT_RADIUS = 3.0
+# In standard deviations.
+_PILOT_WIDTH = 6.0
+_LARGE_COUNT, _NEARLY_THERE = 150, 7
 _CONFIRMING_DECADES, _DEEPER, _FAR_ENOUGH = 4, 2.0, 100.0
 _FIRST_BURST_DEPTH = 50.0
-# Boxes up to these sizes, for two species and for more, are filled down to zero: in the first cut of a
-# search for the target, and in any cut.
+# Boxes up to these sizes, for two species and for more, are filled down to zero: in a pilot that is
+# tried again, and in any cut.
 _FILLED_PILOT, _FILLED = (3e6, 4e5), (6e4, 2e4)
 _RAY = np.concatenate([np.arange(24.0), np.geomspace(24, 1e12, 600).round()])
 
@@ -40,7 +42,9 @@ class Shaper:
         self._anchors = np.concatenate([system.start[np.newaxis], self.landscape.modes, self._covered()])
         self._limits = np.full(len(self.faces), -math.inf)
         self._present = self._limits
+        self._poisson = POISSON_SPREAD * np.eye(self._free.size)
         self._round = 0
+        self._has_only_grown = False
         self.needed = TAIL_DECADES + request.margin
 
     @property
@@ -51,18 +55,25 @@ class Shaper:
         """Later attempts are wider, for when the first did not connect the start with the modes and the target."""
         sinks = self.landscape.sinks
         near = sinks[sinks.max(axis=1, initial=0) <= 30 * self.centres.max() + 100]
-        ends = np.concatenate([self._anchors, self._targets, near])
+        system, size = self._request.system, self._free.size
+        ends = np.concatenate([self._anchors[0 if self._request.by_start else 1 :], self._targets, near])
         along = np.linspace(0, 1, 24)[:, np.newaxis, np.newaxis]
-        lines = [(centre + along * (ends - centre)).reshape(-1, ends.shape[1]) for centre in self.centres]
-        points = np.maximum(np.concatenate([self._path, *lines])[:, self._free], 0.0)
-        radius = _PILOT_RADIUS if self._free.size <= 3 else _PILOT_RADIUS / 2
-        limits = faces.around(self.faces, points * 1.3**attempt, radius * (1 + attempt), self._jumps)
-        limits = np.maximum(limits, faces.around(self.faces, points, radius, self._jumps))
-        return self._cut(limits, _FILLED_PILOT if self._request.absorbing or attempt else _FILLED)
+        width = (_PILOT_WIDTH if size <= 3 else _PILOT_WIDTH / 2) * (1 + attempt)
+        limits = self._around(self._path, width**2 * self._poisson)
+        for centre in self.centres:
+            points = np.concatenate([[centre], *(centre + along * (ends - centre))])
+            # Around large counts even a pilot is costly, and the noise is nearly Gaussian: aim at the full depth.
+            aim = 2.3 * math.log(10) * self.needed if centre[self._free].max() >= _LARGE_COUNT else 0.0
+            spread = max(width**2, aim) * spread_at(system, centre)
+            limits = np.maximum.reduce([limits, *(self._around(p, spread) for p in (points, points * 1.3**attempt))])
+        return self._cut(limits, _FILLED_PILOT if attempt else _FILLED)
+
+    def _around(self, states: Floats, spread: Floats) -> Floats:
+        return faces.around(self.faces, np.maximum(states[:, self._free], 0.0), spread, self._jumps)
 
     def confirms(self, earlier: float, depth: float) -> bool:
         """Whether the latest cut, at `depth`, is enough larger than the one before for their agreement to count."""
-        return self._round > 1 and depth >= min(earlier + _DEEPER, _FAR_ENOUGH)
+        return self._has_only_grown and depth >= min(earlier + _DEEPER, _FAR_ENOUGH)
 
     def level_after(self, depth: float) -> int:
         """The depth that the next cut should reach, when the present one reaches `depth`."""
@@ -71,11 +82,12 @@ class Shaper:
         return math.ceil(min(depth, _FAR_ENOUGH)) + _CONFIRMING_DECADES
 
     def next_cut(self, profile: Profile) -> Cut:
-        """After the pilot a cut may shrink. From then on every face moves out, so that whatever it distorts changes."""
-        if self._round:
+        """After a shallow pilot the cut may shrink. Otherwise every face moves out, so that whatever it distorts changes."""
+        self._has_only_grown = self._round > 0 or not (profile.exposed[:, : int(self.needed) - _NEARLY_THERE]).any()
+        if self._has_only_grown:
             self._limits = np.maximum(self._limits, profile.rim)
         limits = faces.pushed_out(self.faces, self._present, profile, self._jumps, min(0.01 * 2.0**self._round, 0.6))
-        anchored = faces.around(self.faces, np.maximum(self._anchors[:, self._free], 0.0), 0.5, self._jumps)
+        anchored = self._around(self._anchors, self._poisson)
         self._limits = np.maximum.reduce([limits, anchored, self._limits])
         self._round += 1
         return self._cut(self._limits, _FILLED)
