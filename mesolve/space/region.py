@@ -1,6 +1,7 @@
 """Where to cut a scheme with several free species."""
 
 import contextlib
+import math
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from mesolve.space.boundary import turned_back
 from mesolve.space.cut import Cut
 from mesolve.space.enumeration import Space
 from mesolve.space.faces import Profile
-from mesolve.space.request import Answer, Request, Review
+from mesolve.space.request import TAIL_DECADES, Answer, Request, Review
 from mesolve.space.shaping import Shaper
 from mesolve.space.significance import depths, share_from_cut
 
@@ -34,6 +35,7 @@ class Region:
         self._pilot: Cut | None = None
         self._reaches_target = False
         self._depths: list[float] = []
+        self._sizes: list[int] = []
 
     def first_space(self) -> Space:
         request, shaper = self._request, self._shaper
@@ -99,8 +101,16 @@ class Region:
         return Review(wanted, trusted, self._shaper.next_cut(profile))
 
     def _give_up_if_hopeless(self, space: Space) -> None:
-        if len(self._depths) > _HOPELESS_ROUNDS and space.size > _HOPELESS_STATES and max(self._depths[-3:]) < 4:
+        """Project how the depth grows with the size, and stop if no cut within the limit could be deep enough."""
+        self._sizes.append(space.size)
+        if len(self._sizes) <= _HOPELESS_ROUNDS or space.size < _HOPELESS_STATES:
+            return
+        earlier, depth = max(max(self._depths[:-3]), 0.5), max(max(self._depths[-3:]), 0.5)
+        growth = math.log(space.size / max(self._sizes[:-3]))
+        room = math.log(self._request.max_states / space.size)
+        if growth > 1 and math.log(depth) + math.log(depth / earlier) / growth * room < math.log(TAIL_DECADES):
             raise SolveError(
-                f"the distribution still lies against the cut at {space.size:,} states, and shows no sign of a "
-                "tail: the long-run quantity may not exist. Use evolve, or bounds= for a finite chain."
+                f"at {space.size:,} states, the cut still takes about 1e-{depth:.0f} of what matters, and that hardly "
+                "falls as it grows. The quantity may not exist, or may hang on a species that grows without limit. "
+                "Use evolve, or bounds= for a finite chain."
             )

@@ -19,16 +19,18 @@ def depths(request: Request, guide: Guide, states: Ints) -> tuple[Floats, Bools]
     """The depth of each of the guide's states, and which of them the result must hold."""
     factors = guide.factors
     rates = factors.chain.total_rates()
-    onward, routes = _routes(guide)
+    onward, routes, rivals = _routes(guide)
     depth, narrow = np.full(len(states), np.inf), np.full(len(states), np.inf)
     for k, occupation in enumerate([*factors.excursions, factors.stopped.left(guide.starts)]):
         visits = (occupation * rates).log10()
         if k == factors.pins.size and not guide.starts_matter:
             narrow = below_peak(visits) + TAIL_DECADES + request.margin - _PATH_DECADES
             continue
-        depth = np.minimum(depth, below_peak(visits + onward))
-        for chance, relevance in routes:
-            depth = np.minimum(depth, below_peak(visits + chance) - relevance)
+        depth = np.minimum.reduce([depth, *(below_peak(visits + chance) for chance in (onward, *routes))])
+        if rivals:
+            # A rival to the target matters by its share of all ends, and only where a path could yet turn back.
+            peak = max((visits + chance).max() for chance in (routes[0], *rivals))
+            depth = np.minimum(depth, _distance(peak, visits + np.max(rivals, axis=0) + onward))
     if guide.law is not None:
         logs = guide.law.log10()
         depth = np.minimum(depth, below_peak(logs))
@@ -40,17 +42,18 @@ def depths(request: Request, guide: Guide, states: Ints) -> tuple[Floats, Bools]
     return np.minimum(depth, narrow), wanted
 
 
-def _routes(guide: Guide) -> tuple[Floats | float, list[tuple[Floats, Floats | float]]]:
-    """Logarithms, by state: the chance that a path still matters; and for each end, its chance and relevance.
+def _routes(guide: Guide) -> tuple[Floats, list[Floats], list[Floats]]:
+    """Logarithms of chances, by state: that a path still matters; of each wanted end; of each rival to the target.
 
     For hit probabilities, a path that will neither hit nor come back to a mode no longer matters.
     """
     factors = guide.factors
     first, *others = (factors.stopped.right(goal) if goal.mantissa.any() else goal for goal in guide.goals)
-    modes = factors.committors if factors.pins.size > 1 or guide.chance is not None else []
-    onward = 0.0 if guide.chance is None else sum(modes, first).log10()
-    routes: list[tuple[Floats, Floats | float]] = [(end.log10(), 0.0) for end in (first, *modes)]
-    return onward, routes + [(end.log10(), onward) for end in others]
+    if guide.chance is None:
+        modes = factors.committors if factors.pins.size > 1 else []
+        return np.zeros(len(first)), [end.log10() for end in (first, *others, *modes)], []
+    ends = [end.log10() for end in (first, *factors.committors)]
+    return sum(factors.committors, first).log10(), ends, [end.log10() for end in others if end.mantissa.any()]
 
 
 def share_from_cut(guide: Guide, leaks: Wide) -> Floats:
@@ -65,7 +68,10 @@ def share_from_cut(guide: Guide, leaks: Wide) -> Floats:
 
 
 def below_peak(logs: Floats) -> Floats:
-    peak = logs.max(initial=-np.inf)
+    return _distance(logs.max(initial=-np.inf), logs)
+
+
+def _distance(peak: float, logs: Floats) -> Floats:
     return peak - logs if peak > -np.inf else np.full(logs.size, np.inf)
 
 

@@ -137,6 +137,26 @@ def test_the_longer_lived_competitor_holds_the_qsd(engine):
     assert result.mean_count.sel(species="A") == 0
 
 
+def test_a_runaway_beside_a_stable_species():
+    # A dies out for certain, sooner or later; so all hangs on whether B does.
+    scheme = parse("A -> 2 A @ 1\n2 A -> 0 @ 0.3\nB -> 2 B @ 2\nB -> 0 @ 1\nA = 1\nB = 2")
+    result = first_passage(scheme)
+    assert abs(result.hit_probability / 0.5**result.B - 1).max() < 1e-10
+
+
+def test_a_counter_does_not_change_the_passage():
+    text = "B -> 3 B @ 0.7\nB -> 0 @ 0.7\n3 B -> 2 B @ 0.4\nB = 1\nuntil B >= 8\n"
+    alone, counted = first_passage(parse(text)).sel(B=1), first_passage(parse(text + "0 -> A @ 1")).sel(A=0, B=1)
+    assert counted.hit_probability == pytest.approx(alone.hit_probability.item(), rel=1e-10)
+    assert counted.mean_time == pytest.approx(alone.mean_time.item(), rel=1e-10)
+
+
+def test_a_passage_that_no_cut_can_settle_is_refused():
+    # A dies out for certain, but only long after B has outgrown any cut.
+    with pytest.raises(SolveError, match="hardly falls"):
+        first_passage(parse("0 <-> A @ 8, 1\nB -> 2 B @ 1\nA = 8\nB = 1\nuntil A == 0"))
+
+
 def test_a_parity_trap_beside_another_species():
     result = first_passage(parse("A -> 3 A @ 1\n2 A -> 0 @ 1\n0 <-> B @ 1, 1\nA = 1\nuntil A == 0"))
     assert result.hit_probability.sel(A=1, B=0) == 0
