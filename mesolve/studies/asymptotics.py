@@ -34,7 +34,9 @@ _LEADING = (1.0, LOG, 0.0)
 _FEWEST_POINTS, _WANTED_POINTS = 6, 11
 # Growth stops at whichever comes first. Past this logarithm, its rounding costs more than a larger size gains.
 _ENOUGH_LOG, _ENOUGH_SIZE, _ENOUGH_SIZE_WITH_NO_BARRIER = 1500.0, 2e6, 2000
-_ENOUGH_STATES = {1: 300_000, 2: 150_000, 3: 60_000}
+# By the number of free species: the states at which to stop, and the same while the barrier is still low.
+_STATES = {1: (300_000, 1_000_000), 2: (150_000, 550_000), 3: (60_000, 120_000)}
+_LOW_BARRIER = (4.0, 18.0)
 _SHARES = ((0.29, 0.42, 0.58, 0.84), (0.33, 0.375, 0.46, 0.67, 0.75, 0.92))
 _SAFETY = 2.0
 
@@ -105,7 +107,7 @@ class _Points:
 
     def grow(self) -> None:
         """Sizes that fail are passed over: a scheme may need an even one, say, or have no barrier when small."""
-        enough = _ENOUGH_STATES[min(system_of(self._scheme).conservation.free.size, 3) or 1]
+        enough, most = _STATES[min(system_of(self._scheme).conservation.free.size, 3) or 1]
         misses, is_resolved = 0, False
         for size in _ladder():
             try:
@@ -117,7 +119,7 @@ class _Points:
                 continue
             is_resolved = point.log10_mte * math.log(10) > _ENOUGH_LOG and len(self._solved) >= _WANTED_POINTS
             is_resolved |= size > _ENOUGH_SIZE_WITH_NO_BARRIER and self._is_clearly_without_barrier()
-            if is_resolved or point.states >= enough:
+            if is_resolved or point.states >= (most if _LOW_BARRIER[0] < point.log10_mte < _LOW_BARRIER[1] else enough):
                 break
         if self._solved and not is_resolved and max(self._solved) < _ENOUGH_SIZE / 2:
             self._fill_in()

@@ -21,7 +21,7 @@ WRONG_PREFACTOR, WRONG_POWER, WRONG_EXPONENT = "wrong prefactor", "wrong power",
 FEWEST_POINTS = 4
 # Values agree if they differ by no more than this many times their noise.
 AGREEMENT = 8.0
-_WIDEST_LIMIT, _WIDEST_POWER = 0.01, 0.03
+_FINEST_LIMIT, _WIDEST_LIMIT, _WIDEST_POWER = 1e-8, 0.01, 0.03
 _NARROWEST_SPAN = 1.5
 _ORDERS = sorted({Fraction(k, d) for d, most in ((1, 6), (2, 7), (3, 7), (4, 7)) for k in range(1, most + 1)})
 # A wrong order can pass for right to a few percent, and more easily the finer its fraction.
@@ -99,7 +99,12 @@ def _in_the_limit(series: Series, name: str) -> Verdict:
     if power.is_significant and _unsettles(power.value, constant):
         return _wrong_power(name, power)
     is_settled = constant.error < _WIDEST_LIMIT and power.error < _WIDEST_POWER
-    if (is_settled and constant.is_negligible) or (not constant.is_significant and _decay(series).is_significant):
+    if is_settled and constant.is_negligible:
+        verdict = _correct(series, name, constant)
+        # Being near 1 is not enough: the limit must account for what is left of the difference.
+        if not math.isnan(verdict.order) or constant.error < max(0.01 * abs(series.values[-1]), _FINEST_LIMIT):
+            return verdict
+    if not constant.is_significant and _decay(series).is_significant:
         return _correct(series, name, constant)
     if is_settled and constant.is_significant and power.is_negligible:
         return _wrong_prefactor(series, name, constant)

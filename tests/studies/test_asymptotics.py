@@ -40,7 +40,7 @@ def test_three_reactions(c, d, r0):
 def test_two_species():
     """The total of the two types is a logistic process of its own."""
     scheme = mesolve.load("two-types", R0=20)
-    result = mesolve.asymptotics(scheme, "K", range(20, 49, 4))
+    result = mesolve.asymptotics(scheme, "K", range(30, 71, 5))
     total = mesolve.parse("A -> 2 A @ 20\nA => 0 @ A*(1 + 19*(A-1)/K)\nK = 1")
     reference = mesolve.asymptotics(total, "K")
     assert reference.action == pytest.approx(1 - math.log(20) / 19, rel=1e-10)

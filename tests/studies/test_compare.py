@@ -78,6 +78,12 @@ def test_too_few_points_get_no_verdict(sizes):
     assert result.verdict == "can't tell" and math.isnan(result.limit)
 
 
+def test_a_ratio_that_is_merely_near_one_is_not_called_correct():
+    formula = "2*sqrt(pi)*exp(0.6137*N)/(mu*N^1.5)"
+    assert mesolve.compare(THETA, formula, {"N": SIZES[:4]}).verdict == "can't tell"
+    assert mesolve.compare(THETA, formula, DOUBLING).verdict == "wrong exponent"
+
+
 def test_each_other_axis_gets_its_own_verdict_and_failures_are_kept():
     result = mesolve.compare(THETA, WKB, {"N": SIZES[5::-1], "c": [2, 3, 2.5]})
     assert result.verdict.values.tolist() == ["correct", "wrong exponent", "can't tell"]

@@ -1,6 +1,5 @@
 """Nothing is lost, and nothing is mixed."""
 
-import errno
 import signal
 import sqlite3
 import subprocess
@@ -14,7 +13,6 @@ import pytest
 import xarray as xr
 
 import mesolve
-from mesolve.studies.sweep.distributions import Distributions
 
 THETA = mesolve.load("theta-logistic")
 SMALL = {"N": range(10, 22)}
@@ -134,28 +132,35 @@ def test_an_executor_that_breaks_stops_the_sweep(tmp_path):
         mesolve.sweep(THETA, {"N": range(1, 99)}, executor=failing(ChildProcessError(), bool), workers=2)
 
 
-def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
-    """First the journal outgrows a limit on file size, and then the final write fails."""
+def test_a_full_disk_loses_nothing(tmp_path):
+    """First the journal outgrows a limit on file size, and then the result does."""
     path, grid = tmp_path / "s.nc", {"N": range(100, 130)}
     script = f"""
 import resource, mesolve
+from mesolve.studies.sweep.assembly import Assembly
+
+def limit(size):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+def attempt():
+    try:
+        mesolve.sweep(scheme, {grid}, path={str(path)!r}, distributions=True)
+    except mesolve.SchemeError as error:
+        print(error)
+
 scheme = mesolve.load("theta-logistic")
 mesolve.sweep(scheme, {{"N": [100]}})
-resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
-try:
-    mesolve.sweep(scheme, {grid}, path={str(path)!r}, distributions=True)
-except mesolve.SchemeError as error:
-    print(error)
+limit(100_000)
+attempt()
+limit(resource.RLIM_INFINITY)
+Assembly.write = lambda *arguments, real=Assembly.write: limit(60_000) or real(*arguments)
+attempt()
 """
-    assert "Is the disk full?" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
-
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    with monkeypatch.context() as patch, pytest.raises(mesolve.SchemeError, match="Is the disk full"):
-        patch.setattr(Distributions, "_padded", full)
-        mesolve.sweep(THETA, grid, path=path, distributions=True, executor=(second := Inline()))
-    assert 0 < len(second.points) < 30
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert [("partial" in line, "disk full" in line) for line in done.stdout.splitlines()] == [
+        (True, True),
+        (False, True),
+    ]
     result = mesolve.sweep(THETA, grid, path=path, distributions=True, executor=(third := Inline()))
     assert not third.points
     xr.testing.assert_identical(result, mesolve.sweep(THETA, grid, distributions=True))

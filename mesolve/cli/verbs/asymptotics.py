@@ -32,11 +32,13 @@ def asymptotics(source: str, values: tuple[str, ...], output: Output, **chosen: 
     \b
       mesolve asymptotics theta-logistic N c=3
     """
-    scheme, grid = load_with_grid(source, [item for item in values if "=" in item])
-    growing = [*(item for item in values if "=" not in item and item not in grid), *grid]
-    if len(growing) != 1:
+    bare = [item for item in values if "=" not in item]
+    # The scheme may leave the parameter undefined, so it is loaded as if that had values.
+    scheme, grid = load_with_grid(source, [f"{item}=60,120" if item in bare else item for item in values])
+    if len(grid) != 1:
         raise SchemeError("name exactly one parameter to grow: either as N, or with values as N=log:50:6400:8.")
-    result = mesolve.asymptotics(scheme, growing[0], grid.get(growing[0]), **given(chosen))
+    ((parameter, sizes),) = grid.items()
+    result = mesolve.asymptotics(scheme, parameter, None if bare else sizes, **given(chosen))
     name = result.attrs["swept"]
     columns = {column: result[column].values for column in (name, "log10_mte")}
     output.deliver(result, _summary(result, name), scalars_of(result) | columns)
