@@ -104,7 +104,7 @@ def _components(inner: Block, outer: Block, points: Ints, shifts: Ints) -> Int32
             for axis in range(shifts.size):
                 apart |= (points[i, axis] ^ points[j, axis]) >> shifts[axis]
             if apart == 0 and inner.values[k] >= _STRONG * strongest[i] and strongest[j] > 0.0:
-                a, b = _root(parents, i), _root(parents, np.int64(j))
+                a, b = _root(parents, i), _root(parents, int(j))
                 parents[max(a, b)] = min(a, b)
     labels, count = np.empty(size, np.int32), 0
     for i in range(size):

@@ -52,7 +52,7 @@ class SharedChain:
         return self.into.reached_from(states)
 
     def rates_into(self, states: Bools) -> Floats:
-        return self.out.times(states.astype(np.float64))
+        return self.out.times(states)
 
     def remove_jumps_into(self, states: Bools) -> Jumps:
         """Returns them, for the caller to count as exits or as leaks."""

@@ -1,6 +1,6 @@
 """The law of a shared chain given long survival, and its decay time.
 
-Behind a high barrier the law is the excursion from the mode, to within a bound that is checked. Otherwise
+Behind a high barrier the law is the excursion from the mode, plus a small and bounded correction. Otherwise
 inverse iteration and SLEPc close the Collatz-Wielandt bracket, twice from different starts, as in `perron`.
 The law lives on what its slowest class leads to; every other state must be shown to die away faster.
 """
@@ -44,7 +44,7 @@ class SlowestDecay:
         self.eigensolver = "inverse iteration"
 
     def from_start(self, start: int) -> Decay:
-        pinned, tried = self._pinned, set()
+        pinned, tried = self._pinned, set[int]()
         origin = int(pinned.pins[0]) if pinned.pins.size == 1 else self._likeliest(start)
         while origin not in tried and len(tried) < _MOST_ORIGINS:
             tried.add(origin)
@@ -70,15 +70,28 @@ class SlowestDecay:
         return self._team.where_largest(vector.log10())
 
     def _from_mode(self, origin: int) -> Decay | None:
-        """With S the stopped inverse, the law is e + rate e S + ..., and e S <= e condition / least total rate."""
+        """With S the stopped inverse, the law x is a multiple of the excursion, plus rate x S.
+
+        `share` bounds that last term's share of any entry, and four times it bounds the iteration's contraction.
+        """
         pinned, team = self._pinned, self._team
         if self._insist or pinned.pins.tolist() != [origin]:
             return None
-        law = self._normalised(pinned.excursions[0])
+        law = excursion = self._normalised(pinned.excursions[0])
         rate = team.total(law * pinned.exits)
         longest_stay = team.largest(1 / pinned.stopped.totals[law.mantissa > 0])
-        neglected = 2 * float(rate.to_float()[0]) * pinned.excursion_condition * longest_stay
-        return Decay(law, Wide.of(1.0) / rate, pinned.error + neglected) if neglected <= self._tolerance else None
+        share = min(float(rate.to_float()[0]) * pinned.excursion_condition * longest_stay, 1.0)
+        error = 4 * share
+        for _ in range(_MOST_STEPS):
+            if error <= self._tolerance:
+                return Decay(law, Wide.of(1.0) / rate, pinned.error + error)
+            tolerance = min(self._tolerance / (8 * share), _LOOSEST)
+            rest = rate * pinned.stopped.solve("left", law, "image", tolerance)
+            if not (share := team.largest((rest / law).to_float())) < _FAST_CONTRACTION:
+                break
+            before, law = law, excursion * Wide.of(1 - team.total(rest).to_float()) + rest
+            rate, error = team.total(law * pinned.exits), 5 * share * (self._spread(law, before) + tolerance)
+        return None
 
     def _from_state(self, origin: int) -> Decay:
         pinned = self._pinned
@@ -175,12 +188,14 @@ class _Inverse:
         return mean * self.of_ones + size * (self._image(1 + rest / size, self._tolerance) - self.of_ones)
 
     def mult(self, matrix: Any, vector: Any, product: Any) -> None:
-        try:
-            product.array[:] = self._apply(vector.array_r)
-            self._pinned.team.roll_call()
-        except BaseException as error:
-            self.failure = error
-            raise
+        """No exception may pass through SLEPc. After one, all ranks act as the identity, which ends the search."""
+        product.array[:] = vector.array_r
+        if self.failure is None:
+            try:
+                with self._pinned.team.together():
+                    product.array[:] = self._apply(vector.array_r)
+            except BaseException as error:
+                self.failure = error
 
 
 def _leading_vector(pinned: Pinned, operator: _Inverse, basis: int, tolerance: float) -> tuple[Floats, str]:
@@ -202,8 +217,9 @@ def _leading_vector(pinned: Pinned, operator: _Inverse, basis: int, tolerance: f
         solver.setFromOptions()
         try:
             solver.solve()
-        except Exception as error:
-            raise operator.failure or error from None
+        finally:
+            if operator.failure is not None:
+                raise operator.failure
         if not solver.getConverged():
             return operator.of_ones, solver.getType()
         solver.getEigenvector(0, vector)

@@ -44,7 +44,7 @@ class Equations:
     def residual(self, source: Wide, x: Wide) -> Floats:
         """What each equation lacks, as a fraction of d x; right to rounding however small it is."""
         rates, ghosts = self.rates, self.rates.halo.fetch_wide(x)
-        vectors = (part for vector in (source, x, ghosts) for part in (vector.mantissa, vector.exponent))
+        vectors = source.mantissa, source.exponent, x.mantissa, x.exponent, ghosts.mantissa, ghosts.exponent
         return _residual(rates.inner, rates.outer, self.totals, self.remainders, *vectors)
 
 

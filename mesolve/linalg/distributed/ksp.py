@@ -74,19 +74,19 @@ class Krylov:
             pc.setMGInterpolation(level, self._matrix(fine, step.halo, interpolation))
             matrix = _sorted(step.lumped(matrix, shares, ones))
             operator = self._square(matrix)
-        coarsest = pc.getMGCoarseSolve()
-        coarsest.setOperators(operator)
+        pc.getMGCoarseSolve().setOperators(operator)
 
     def _square(self, matrix: Rows) -> Any:
-        outer = matrix.outer._replace(columns=matrix.halo.ghosts[matrix.outer.columns])
+        outer = matrix.outer.starts, matrix.halo.ghosts[matrix.outer.columns], matrix.outer.values
         return self._matrix(matrix.halo, matrix.halo, matrix.inner, outer)
 
-    def _matrix(self, rows: Halo, columns: Halo, inner: Block, outer: Block | None = None) -> Any:
+    def _matrix(self, rows: Halo, columns: Halo, inner: Block, outer: tuple[Any, Any, Any] | None = None) -> Any:
+        """The columns of `outer` are global numbers."""
         index = self._petsc.IntType
         if columns.total > np.iinfo(index).max:
             raise SolveError(f"{columns.total:,} states need a PETSc built with --with-64-bit-indices.")
         outer = outer or Block(np.zeros(rows.size + 1, np.int32), np.empty(0, np.int32), np.empty(0))
-        blocks = [(np.asarray(b.starts, index), np.asarray(b.columns, index), b.values) for b in (inner, outer)]
+        blocks = [(np.asarray(i, index), np.asarray(j, index), values) for i, j, values in (inner, outer)]
         sizes = (rows.size, rows.total), (columns.size, columns.total)
         arrays = blocks[0] if self._team.size == 1 else tuple(blocks)
         self._team.roll_call()

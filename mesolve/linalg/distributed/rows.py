@@ -91,8 +91,8 @@ class Rows:
         arrived = route.send(columns) - halo.first, route.send(rows + halo.first), route.send(values)
         return Rows.of(halo.team, halo.offsets, inner, *arrived)
 
-    def times(self, vector: Floats) -> Floats:
-        halo = self.halo
+    def times(self, vector: Floats | Bools) -> Floats:
+        halo, vector = self.halo, vector.astype(np.float64, copy=False)
         product = self.inner.matrix(halo.size) @ vector
         return np.asarray(product + self.outer.matrix(halo.ghosts.size) @ halo.fetch(vector))
 

@@ -4,6 +4,7 @@ Every exchange begins with a roll call. A rank that has met an error answers the
 whichever exchange that belongs to, and then all ranks raise it.
 """
 
+import os
 import pickle
 import sys
 import time
@@ -67,6 +68,8 @@ class Team:
                 self.comm.Abort(2 if isinstance(error, SchemeError) else 3)
             if waited > _SPIN_SECONDS:
                 time.sleep(_NAP_SECONDS)
+            else:
+                os.sched_yield()
         if failures[0]:
             errors = self.comm.allgather(error and _portable(error))
             first = next(rank for rank, found in enumerate(errors) if found is not None)
@@ -102,10 +105,10 @@ class Team:
     def total(self, values: Wide) -> Wide:
         return self.summed(values.sum())
 
-    def where_largest(self, values: Floats) -> int:
+    def where_largest(self, values: Floats | Bools) -> int:
         """The position of the greatest entry, counted through the ranks in order."""
         best = int(np.argmax(values)) if values.size else 0
-        peaks, places, sizes = zip(*self.gathered((values.max(initial=-np.inf), best, values.size)), strict=True)
+        peaks, places, sizes = zip(*self.gathered((float(values[best]) if values.size else -np.inf, best, values.size)), strict=True)
         rank = int(np.argmax(peaks))
         return int(sum(sizes[:rank]) + places[rank])
 
@@ -141,7 +144,7 @@ class Route:
         arrived = self._team.swapped(answers, self._received, self._sent)
         ordered = np.empty_like(arrived)
         ordered[self._order] = arrived
-        return ordered
+        return cast(_Array, ordered)
 
 
 def current_team() -> Team:

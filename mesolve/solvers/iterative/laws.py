@@ -40,7 +40,7 @@ def _require_certain_end(job: SharedJob, share: Share, stuck: Bools) -> None:
             "mean time to extinction is infinite. Use stationary, or change until or the start."
         )
     if share.team.count(stuck):
-        example = job.system.state_text(share.state(share.team.where_largest(1.0 * stuck)))
+        example = job.system.state_text(share.state(share.team.where_largest(stuck)))
         raise SolveError(
             f"the process may never reach {job.until}: it can end up at {example}, which leads to no such state. "
             "Use first_passage for the chance that it does and the mean time, or widen until."
@@ -83,7 +83,7 @@ def _recurrent_state(chain: SharedChain, preferred: Bools, candidates: Bools) ->
         middle = among & (np.cumsum(among) + offsets[team.rank] == offsets[-1] // 2 + 1)
         candidates = chain.after(middle) & ~chain.before(middle)
         if not team.count(candidates):
-            return team.where_largest(1.0 * middle)
+            return team.where_largest(middle)
     raise SolveError('the iterative method could not find where the process settles. Use method="direct".')
 
 
@@ -123,7 +123,7 @@ def _moments(share: Share, law: Wide) -> dict[str, Floats]:
         shift = sum(team.gathered((weights * offsets).sum()))
         return centre + shift, sum(team.gathered((weights * (offsets - shift) ** 2).sum()))
 
-    pairs = [mean_and_variance(1.0 * states[:, s], peak[s]) for s in range(peak.size)]
+    pairs = [mean_and_variance(states[:, s].astype(np.float64), peak[s]) for s in range(peak.size)]
     for k in system.structure.reports.values():
         pairs.append(mean_and_variance(system.evaluate(k, states), system.evaluate(k, peak)[0]))
     return dict(zip(("mean_count", "variance"), np.array(pairs).T.copy(), strict=True))

@@ -46,5 +46,5 @@ def _starts(job: SharedJob, share: Share) -> Bools:
     chain, seeds = share.chain, job.request.covered_starts
     starts = chain.halo.marks(share.start)
     if share.holds_start(share.ended):
-        starts |= chain.into.times(1.0 * starts) > 0
+        starts |= chain.into.times(starts) > 0
     return starts if seeds is None else starts | chain.halo.marks(share.numbers_of(seeds))

@@ -65,7 +65,7 @@ class Cuts:
             return self.explore()
         if limits is not None:
             pilot, start = shaper.pilot(), self.request.system.start[np.newaxis, self.cut.free]
-            limits = np.maximum(limits, around(shaper.faces, 1.0 * start, np.eye(start.size) / 4, np.ones(start.size)))
+            limits = np.maximum(limits, around(shaper.faces, start.astype(np.float64), np.eye(start.size) / 4, np.ones(start.size)))
             self._pilot, self._is_fitted = pilot if shaper.expects_target else None, True
             self.cut = shaper.widen(pilot._replace(limits=limits))
             return self.explore()
@@ -101,7 +101,7 @@ class Cuts:
         numbers = share.numbers_of(self.landmarks)
         for k in np.flatnonzero(numbers < 0):
             centre = self.landmarks[k, share.cut.free]
-            distances = sum((share.chain.points[:, j] - n) ** 2.0 / (n + 1) for j, n in enumerate(centre))
+            distances = (share.chain.points - centre) ** 2.0 @ (1 / (centre + 1))
             if -self.team.largest(-distances) < 9 * centre.size:
                 numbers[k] = self.team.where_largest(-distances)
         return np.unique(numbers[numbers >= 0])

@@ -6,6 +6,7 @@ owner, which spreads every frontier evenly.
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from mesolve.space.index import Index, box_volume, enter_all
 from mesolve.space.request import Request
 from mesolve.space.stepping import EXPANDED, SEEDS_TO_EXPAND, STATES, Search
 
-_JUMPS_PER_BATCH = 2**18
+_JUMPS_PER_BATCH = 2**17
 # A frontier smaller than this is followed for several steps before the ranks compare notes.
 _SMALL_FRONTIER = 256
 _SAMPLES = 512
@@ -101,14 +102,21 @@ class Stepper:
         return search, self.box.keys(search.states[: search.tally[STATES]].take(cut.free, axis=1).astype(np.int64))
 
 
-def reachable_keys(team: Team, stepper: Stepper, max_states: int) -> Ints:
+class Explored(NamedTuple):
+    """This rank's states in an earlier cut, and which of them have a jump that left it."""
+
+    box: Box
+    keys: Ints
+    at_edge: Bools
+
+
+def reachable_keys(team: Team, stepper: Stepper, max_states: int, earlier: Explored | None) -> Ints:
     """This rank's slab of the states that the request's starts can reach, in ascending order."""
-    request, seen = stepper.request, _Seen()
-    starts = [request.system.start[np.newaxis], *([] if request.covered_starts is None else [request.covered_starts])]
-    keys = stepper.box.keys(np.concatenate(starts)[:, stepper.cut.free])
-    keys = keys[(_owners(keys, team.size) == team.rank) & (keys >= 0)]
-    frontier, checked = keys[seen.add(keys)], 0
-    found, expanded, jumps = [frontier], 1, 0
+    seen = _Seen()
+    keys, is_open = _resumed(team, stepper, earlier) or _seeds(team, stepper)
+    is_new = seen.add(keys)
+    found, frontier = [keys[is_new]], keys[is_new & is_open]
+    checked, expanded, jumps = 0, 1, 0
     while True:
         waiting, held = np.sum(team.gathered((frontier.size, sum(map(len, found)))), axis=0).tolist()
         if held > max_states:
@@ -122,13 +130,35 @@ def reachable_keys(team: Team, stepper: Stepper, max_states: int) -> Ints:
         batch = next(stepper.batches(frontier, 1))
         search, keys = stepper.step(batch, _SMALL_FRONTIER)
         expanded, jumps = expanded + search.tally[EXPANDED], jumps + search.starts[search.tally[EXPANDED]]
-        is_open = np.arange(batch.size, keys.size) >= search.tally[EXPANDED]
-        route = Route(team, _owners(keys[batch.size :], team.size))
-        keys, is_open = route.send(keys[batch.size :]), route.send(is_open)
+        keys, is_open = _to_owners(team, keys[batch.size :], np.arange(batch.size, keys.size) >= search.tally[EXPANDED])
         is_new = seen.add(keys)
         is_new[is_new] = _inside(stepper.cut, stepper.states(keys[is_new]))
         found.append(keys[is_new])
         frontier = np.concatenate([frontier[batch.size :], np.sort(keys[is_new & is_open])])
+
+
+def _seeds(team: Team, stepper: Stepper) -> tuple[Ints, Bools]:
+    """The keys that this rank begins with, and which of them have yet to be expanded."""
+    request = stepper.request
+    starts = [request.system.start[np.newaxis], *([] if request.covered_starts is None else [request.covered_starts])]
+    keys = stepper.box.keys(np.concatenate(starts)[:, stepper.cut.free])
+    keys = keys[(_owners(keys, team.size) == team.rank) & (keys >= 0)]
+    return keys, np.ones(keys.size, np.bool_)
+
+
+def _resumed(team: Team, stepper: Stepper, earlier: Explored | None) -> tuple[Ints, Bools] | None:
+    """If the cut holds all of the earlier one, the search need only go on from its edge."""
+    if earlier is None:
+        return None
+    keys = stepper.box.keys(earlier.box.points(earlier.keys))
+    if team.count(keys < 0) or team.count(~_inside(stepper.cut, stepper.states(keys))):
+        return None
+    return _to_owners(team, keys, earlier.at_edge)
+
+
+def _to_owners(team: Team, keys: Ints, is_open: Bools) -> tuple[Ints, Bools]:
+    route = Route(team, _owners(keys, team.size))
+    return route.send(keys), route.send(is_open)
 
 
 def _slab(team: Team, keys: Ints) -> Ints:

@@ -15,7 +15,7 @@ from mesolve.linalg.distributed.team import Route, Team
 from mesolve.linalg.wide import Wide
 from mesolve.model.system import System
 from mesolve.space.cut import Cut
-from mesolve.space.distributed.search import Box, Stepper, reachable_keys
+from mesolve.space.distributed.search import Box, Explored, Stepper, reachable_keys
 from mesolve.space.request import Request
 from mesolve.space.stepping import LEAK, OUTSIDE_TARGET
 
@@ -76,6 +76,7 @@ class Share:
     def __post_init__(self) -> None:
         self.team, self.size, self.total = self.chain.team, self.chain.size, self.chain.halo.total
         self.start = int(self.numbers_of(self.system.start[np.newaxis])[0])
+        self.explored = Explored(self.directory.box, self.directory.keys, self.leaks + self.chain.exits > 0)
         self.dropped = np.zeros(self.size, np.bool_)
         self.exposed = self._exposed()
 
@@ -92,7 +93,7 @@ class Share:
 
     def state(self, number: int) -> Ints:
         """The counts of the state with this global number."""
-        return np.concatenate(self.team.gathered(self.states(self.chain.halo.marks(number))))[0]
+        return np.concatenate(self.team.gathered(self.states(self.chain.halo.marks(number)))).ravel()
 
     def numbers_of(self, states: Ints) -> Ints:
         return self.directory.numbers(self.directory.box.keys(states.take(self.cut.free, axis=1)))
@@ -146,10 +147,10 @@ class _Part(NamedTuple):
     ended: Bools
 
 
-def explore_together(team: Team, request: Request, cut: Cut, max_states: int) -> Share:
+def explore_together(team: Team, request: Request, cut: Cut, max_states: int, earlier: Explored | None = None) -> Share:
     """Everything that the request's starts can reach within the cut."""
     stepper = Stepper(request, cut)
-    keys = reachable_keys(team, stepper, max_states)
+    keys = reachable_keys(team, stepper, max_states, earlier)
     directory = Directory(team, stepper.box, keys)
     count = math.ceil(int(np.diff(directory.offsets).max()) / stepper.batch) + 1
     parts, done = [], 0
@@ -203,5 +204,5 @@ def _stacked(blocks: tuple[Block, ...]) -> Block:
     starts = np.cumsum(np.concatenate([[0], *(np.diff(block.starts) for block in blocks)]))
     if starts[-1] >= 2**31:
         raise SolveError(f"one rank would hold {starts[-1]:,} jumps, and the limit is 2^31. Use more ranks.")
-    columns, values = (np.concatenate([block[k] for block in blocks]) for k in (1, 2))
+    columns, values = np.concatenate([b.columns for b in blocks]), np.concatenate([b.values for b in blocks])
     return Block(starts.astype(np.int32), columns, values)

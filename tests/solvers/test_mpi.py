@@ -1,0 +1,106 @@
+"""Two real ranks under mpiexec."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import mesolve
+
+MPIEXEC = [str(Path(sys.executable).with_name("mpiexec")), "-n", "2", sys.executable]
+PREAMBLE = """
+import pytest, mesolve
+from mesolve._ranks import alone, launched_ranks
+rank = launched_ranks()[0]
+scheme = mesolve.load("two-types", K=10, R0=8)
+"""
+
+
+def launch(folder, *arguments):
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    return subprocess.run([*MPIEXEC, *arguments], cwd=folder, env=environment, capture_output=True, text=True, timeout=600)
+
+
+def run_on_both(folder, script):
+    """An assertion that fails on one rank must not leave the other waiting, hence `-m mpi4py`."""
+    done = launch(folder, "-m", "mpi4py", "-c", f"{PREAMBLE}{script}\nprint('finished')")
+    assert (done.returncode, done.stdout.count("finished")) == (0, 2), done.stderr
+
+
+def test_every_rank_agrees_with_elimination(tmp_path):
+    script = """
+from iterative_checks import CASES, assert_agrees_with_elimination
+for case in CASES.values():
+    assert assert_agrees_with_elimination(*case).ranks == 2
+assert mesolve.solve(mesolve.load("moran"), method="iterative").fate == "mixed"
+assert mesolve.solve(scheme).method == "direct"
+"""
+    run_on_both(tmp_path, script)
+
+
+def test_shares_errors_and_files(tmp_path):
+    script = """
+from contextlib import nullcontext
+from unittest import mock
+from mesolve.linalg.distributed.chain import SharedChain
+
+sizes, build = [], SharedChain.__init__
+with mock.patch.object(SharedChain, "__init__", lambda *a: sizes.append(a[1].halo.size) or build(*a)):
+    result = mesolve.quasi_stationary(scheme, method="iterative")
+assert 0.45 < sizes[-1] / result.states < 0.55
+
+mesolve.save(result, f"shared{rank}.nc")
+with alone():
+    mesolve.save(mesolve.quasi_stationary(scheme.with_values(K=3 + rank), method="iterative"), f"own{rank}.nc")
+
+for layer, place in [("space", "share._rows"), ("linalg", "magnitudes._relax"), ("linalg", "decay._Inverse._apply")]:
+    fault = mock.patch(f"mesolve.{layer}.distributed.{place}", side_effect=OSError("only on rank 1"))
+    with pytest.raises(OSError, match="only on rank 1"), fault if rank else nullcontext():
+        mesolve.quasi_stationary(scheme, method="iterative", engine="petsc")
+for method in ("direct", "iterative"):
+    with pytest.raises(mesolve.SchemeError, match="negative.*B=8"):
+        mesolve.stationary(mesolve.parse("0 -> A @ 9\\nA -> B @ 1\\nB => 0 @ B*(7.5-B)"), method=method)
+with pytest.raises(mesolve.SchemeError, match="rank 1 asked a different question"):
+    mesolve.quasi_stationary(scheme.with_values(K=10 + rank))
+
+with mock.patch("mesolve.solvers.iterative.job.available_bytes", return_value=0):
+    again = mesolve.quasi_stationary(scheme, method="iterative")
+assert again.mte == result.mte and ("probability" in again) == (rank == 0)
+"""
+    run_on_both(tmp_path, script)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["own0.nc", "own1.nc", "shared0.nc"]
+    assert xr.load_dataset(tmp_path / "own1.nc").parameter_K == 4
+
+
+def test_a_rank_that_fails_while_another_is_inside_petsc_ends_both(tmp_path):
+    script = """
+from mesolve.linalg.distributed import ksp, team
+team._PATIENCE_SECONDS = 1
+def fail():
+    raise MemoryError("only on rank 1")
+if rank:
+    ksp.petsc.explained = fail
+mesolve.quasi_stationary(scheme, method="iterative")
+"""
+    done = launch(tmp_path, "-c", PREAMBLE + script)
+    assert done.returncode != 0
+    assert "only on rank 1" in done.stderr
+
+
+def test_the_command_prints_once_and_writes_one_file(tmp_path):
+    arguments = ["two-types", "K=10", "R0=8", "--method", "iterative", "-o", "result.nc", "-ksp_type", "gmres"]
+    done = launch(tmp_path, "-m", "mesolve", "qsd", *arguments)
+    assert (done.returncode, done.stdout.count("MTE"), done.stderr) == (0, 1, "")
+    assert [path.name for path in tmp_path.iterdir()] == ["result.nc"]
+    result = xr.load_dataset(tmp_path / "result.nc")
+    assert (result.ranks, result.linear_solver) == (2, "gmres with mg")
+    exact = mesolve.quasi_stationary(mesolve.load("two-types", K=10, R0=8))
+    assert result.mte == pytest.approx(float(exact.mte), rel=1e-10)
+
+
+def test_the_command_reports_an_error_once(tmp_path):
+    done = launch(tmp_path, "-m", "mesolve", "qsd", "two-types", "--method", "iterative", "--max-states", "100")
+    assert (done.returncode, done.stderr.count("max_states=100"), done.stdout) == (3, 1, "")
