@@ -27,8 +27,8 @@ ROUNDING = 2.0**-52
 # In decades: how little a cycle must change the scale, and how far the answer may then stray from it.
 _SETTLED, _STRAY = float(os.environ.get("SETTLED", 0.7)), 2.0
 _MOST_CYCLES, _SUSPECT_CYCLES, _MOST_IDLE_CYCLES, _FULL_STRIDE = 1000, 30, 8, 50.0
-_MOST_FRAMES, _MOST_CORRECTIONS = 8, 12
-_DEEPEST_REDUCTION = 1e-9
+_MOST_FRAMES, _MOST_CORRECTIONS, _MOST_PASSES = 8, 20, 3
+_CERTIFIED_FROM, _DEEPEST_REDUCTION = 1e-4, 1e-10
 _WORST_CONDITION = 1e12
 # The row weight of a state that takes no part, as a logarithm.
 _ABSENT = -1e30
@@ -90,8 +90,9 @@ class Refiner:
         for _ in range(_MOST_FRAMES):
             if self._frame is None or self._distance(self._frame, x) > _STRAY:
                 self.release()
-                x = self._reframe(source, x)
-            x, error, condition = self._refine(source, x, tolerance)
+                self._frame = self._framed(source, x)
+                x = self._frame.scale
+            x, error, condition = self._refine(self._frame, source, x, tolerance)
             if error <= tolerance:
                 return x, error + 2 * ROUNDING, condition
             self.release()
@@ -132,13 +133,12 @@ class Refiner:
         assert matrix is not None
         return x, matrix
 
-    def _reframe(self, source: Wide, x: Wide) -> Wide:
+    def _framed(self, source: Wide, x: Wide) -> Frame:
         x, matrix = self._settled(source, x)
         matrix = self.equations.scaled(x, matrix)
-        self._frame = Frame(x, matrix, Krylov(matrix, self._row_weights(x), self.steps))
-        self.effort.name = self._frame.krylov.name
-        dbg("  framed")
-        return x
+        krylov = Krylov(matrix, self._row_weights(x), self.steps)
+        self.effort.name = krylov.name
+        return Frame(x, matrix, krylov)
 
     def _distance(self, frame: Frame, x: Wide) -> float:
         """In decades; inf unless the two are zero at the same states."""
@@ -171,31 +171,42 @@ class Refiner:
                 return
         raise self._failure()
 
-    def _refine(self, source: Wide, x: Wide, tolerance: float) -> tuple[Wide, float, float]:
+    def _refine(self, frame: Frame, source: Wide, x: Wide, tolerance: float) -> tuple[Wide, float, float]:
         """Stops early, with an infinite error, if the answer strays from the frame."""
-        frame, team, present = self._frame, self._team, x.mantissa > 0
-        assert frame is not None
-        before = math.inf
+        team, present, before = self._team, x.mantissa > 0, math.inf
         for _ in range(_MOST_CORRECTIONS):
             y = np.where(present, (x / frame.scale).to_float(), 1.0)
             residual = self.equations.residual(source, x) * y
-            size, stretch = team.largest(np.abs(residual), 0.0), team.largest(1 / y)
-            if frame.condition == math.inf and size < 1e-4:
+            size = team.largest(np.abs(residual), 0.0)
+            if frame.condition == math.inf and size < _CERTIFIED_FROM:
                 self._certify(frame)
-            if (error := size * frame.condition * stretch) <= tolerance:
-                return x, error, frame.condition * stretch
+            condition = frame.condition * team.largest(1 / y)
+            if condition < math.inf and size * condition <= tolerance:
+                return x, size * condition, condition
             if not size < before / 2:
-                raise self._failure()
-            reduction = 1e-4 if frame.condition == math.inf else max(tolerance / error / 5, _DEEPEST_REDUCTION)
-            correction, left = self._correction(frame, residual, reduction)
+                break
+            correction, left = self._reduced(frame, residual, tolerance / condition / 1.2)
             change = np.where(present, correction / y, 0.0)
             x, before = x * Wide.of(np.maximum(1 + change, 10 ** -(2 * _STRAY))), size
+            if team.largest(np.abs(change), 0.0) < 0.1 and (error := 1.2 * left * condition) <= tolerance:
+                return x, error, 1.2 * condition
             if self._distance(frame, x) > _STRAY:
-                break
-            largest = team.largest(np.abs(change), 0.0)
+                return x, math.inf, math.inf
+        raise self._failure()
+
+    def _reduced(self, frame: Frame, residual: Floats, target: float) -> tuple[Floats, float]:
+        """A correction, and a bound on the residual that it leaves. With no target yet, the correction is rough.
+
+        Rounding x itself leaves a larger residual than the target, so the last steps must all add to one correction.
+        """
+        total, left = np.zeros(residual.size), self._team.largest(np.abs(residual), 0.0)
+        for _ in range(_MOST_PASSES):
+            reduction = max(target / left / 10, _DEEPEST_REDUCTION) if target else _CERTIFIED_FROM
+            correction, residual = self._correction(frame, residual, reduction)
+            total += correction
             # The residual that is left was itself computed in doubles.
-            unsure = team.largest(np.abs(left) + 4 * ROUNDING * np.abs(correction), 0.0)
-            if largest < 0.1 and (error := 1.2 * unsure * frame.condition * stretch) <= tolerance:
-                return x, error, frame.condition * stretch
-            before = math.inf if largest < 8 * ROUNDING else before
-        return x, math.inf, math.inf
+            noise = 4 * ROUNDING * self._team.largest(np.abs(total), 0.0)
+            left = self._team.largest(np.abs(residual), 0.0) + noise
+            if left <= target or noise > target / 2:
+                break
+        return total, left

@@ -135,7 +135,7 @@ class SharedJob:
         if self.cuts.is_line and self.cuts.runaway:
             wanted |= answer.by_state["hit_probability"].log10() >= -TAIL_DECADES
         reached, confirms = self.cuts.reached(share, depth)
-        dbg("reached", reached, confirms)
+        dbg("reached", reached, confirms, share.state(self.team.where_largest(np.where(share.exposed,-depth,-np.inf))))
         if confirms and earlier is not None and carry is not None:
             allowed = max(self.options.rtol / 10, 2 * max(answer.error, earlier.error), 2e-14)
             overall = float(_changes(self._others(answer), earlier.others).max(initial=0.0))

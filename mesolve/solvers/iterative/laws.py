@@ -24,7 +24,7 @@ def quasi_stationary_answer(job: SharedJob, share: Share) -> SharedAnswer:
     _require_certain_end(job, share, share.drop_traps(~share.reaches_target(), pins))
     alive = ~share.ended & ~share.dropped
     chain.exits += chain.set_aside(share.ended).by_source()
-    pinned = job.pinned(share, alive, pins, rtol / 200)
+    pinned = job.pinned(share, alive, pins, rtol / 50)
     search = SlowestDecay(pinned, rtol / 100, job.options.engine == "petsc" or petsc.has_eigensolver_options())
     decay = search.from_start(share.start)
     job.eigensolver = search.eigensolver

@@ -21,8 +21,10 @@ from mesolve.space.request import TAIL_DECADES
 from mesolve.solvers.iterative.job import Question, SharedJob
 
 _MOST_CUTS, _ROUGH_RTOL = 8, 1e-2
-# The size of the coarse pilot's box, and the least number of coarse steps from zero to a mode.
-_COARSE_VOLUME, _LEAST_STEPS = 3e4, 5
+# The least size of the coarse pilot's box, and the least number of strides in a count's Poisson deviation.
+_COARSE_VOLUME, _STRIDES_PER_DEVIATION = 3e4, 1.5
+# The stride multiplies the logarithm of the prefactor too, which is an error.
+_SPARE_DECADES = 2
 
 
 def scouted_limits(job: SharedJob, question: Question) -> Floats | None:
@@ -47,12 +49,12 @@ def _stride(job: SharedJob) -> int:
         return 1
     pilot = shaper.pilot()
     by_size = (math.prod((pilot.high - pilot.low + 1.0).tolist()) / _COARSE_VOLUME) ** (1 / len(system.species))
-    return int(min(by_size, shaper.centres.max(axis=0).min() / _LEAST_STEPS))
+    return int(min(by_size, math.sqrt(shaper.centres.max(axis=0).min()) / _STRIDES_PER_DEVIATION))
 
 
 def _scout(coarse: SharedJob, question: Question, job: SharedJob, stride: int) -> Floats | None:
     assert job.cuts.shaper is not None
-    directions, level = job.cuts.shaper.faces, math.ceil(TAIL_DECADES + job.request.margin)
+    directions, level = job.cuts.shaper.faces, math.ceil(TAIL_DECADES + job.request.margin) + _SPARE_DECADES
     for attempt in range(_MOST_CUTS):
         share = coarse.cuts.explore() if attempt else coarse.cuts.first()
         coarse.forget()
@@ -61,7 +63,9 @@ def _scout(coarse: SharedJob, question: Question, job: SharedJob, stride: int) -
         coarse.release()
         if coarse.cuts.reached(share, depth)[0] > level:
             points = coarse.cuts.profile(share, depth, directions, level).point[:, -1]
-            return faces.heights(directions, np.maximum(points + faces.outwards(directions) * stride / 2, 0.0))
+            # A whole stride downwards, so that a route to extinction gets all the way.
+            room = np.minimum(faces.outwards(directions), 0.5) * stride
+            return faces.heights(directions, np.maximum(points + room, 0.0))
         coarse.cuts.advance(share, depth)
     return None
 

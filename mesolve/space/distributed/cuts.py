@@ -12,7 +12,7 @@ from mesolve.space.cut import Cut, box
 from mesolve.space.distributed.search import Explored
 from mesolve.space.distributed.share import Share, explore_together
 from mesolve.space.drift import moves_of
-from mesolve.space.faces import Profile, around
+from mesolve.space.faces import Profile, heights, outwards
 from mesolve.space.landscape import survey
 from mesolve.space.line import Line
 from mesolve.space.request import Request
@@ -20,7 +20,7 @@ from mesolve.space.shaping import Shaper
 
 MOST_PINS = 12
 _SOLVED_WHOLE, _SEARCHED_FOR_AN_END = 20_000, 2_000_000
-_WIDER_PILOTS, _DEEPER = 3, 2.0
+_WIDER_PILOTS = 3
 _HOPELESS_ROUNDS, _HOPELESS_STATES = 5, 300_000
 
 
@@ -40,7 +40,6 @@ class Cuts:
         self._pilot: Cut | None = None
         self._explored: Explored | None = None
         self._depths: list[float] = []
-        self._is_fitted = False
         self._is_whole = self.shaper is not None and self._ends_by_itself()
         if self.shaper is not None:
             self.runaway = self._landscape.runaway and not self._is_whole
@@ -65,8 +64,8 @@ class Cuts:
             return self.explore()
         if limits is not None:
             pilot, start = shaper.pilot(), self.request.system.start[np.newaxis, self.cut.free]
-            limits = np.maximum(limits, around(shaper.faces, start.astype(np.float64), np.eye(start.size) / 4, np.ones(start.size)))
-            self._pilot, self._is_fitted = pilot if shaper.expects_target else None, True
+            limits = np.maximum(limits, heights(shaper.faces, np.maximum(start + 2 * outwards(shaper.faces), 0.0)))
+            self._pilot = pilot if shaper.expects_target else None
             self.cut = shaper.widen(pilot._replace(limits=limits))
             return self.explore()
         for attempt in range(_WIDER_PILOTS + 1):
@@ -125,10 +124,7 @@ class Cuts:
                 f"the distribution shows no sign of a tail within {share.total:,} states: the long-run quantity "
                 "may not exist. Use evolve, or bounds= for a finite chain."
             )
-        if self.shaper is None or len(depths) < 2:
-            return depths[-1], len(depths) > 1
-        # The shaper takes every first cut for a pilot, which vouches for nothing.
-        return depths[-1], self.shaper.confirms(*depths[-2:]) or (self._is_fitted and depths[-1] >= depths[-2] + _DEEPER)
+        return depths[-1], len(depths) > 1 and (self.shaper is None or self.shaper.confirms(*depths[-2:]))
 
     def advance(self, share: Share, depth: Floats) -> None:
         """Move on to the next cut."""
@@ -136,10 +132,7 @@ class Cuts:
         if shaper is None:
             self.cut = self._longer_line()
             return
-        profile = self.profile(share, depth, shaper.faces, shaper.level_after(self._depths[-1]))
-        if self._is_fitted:
-            shaper.widen(self.cut._replace(limits=profile.rim))
-        self.cut = shaper.next_cut(profile)
+        self.cut = shaper.next_cut(self.profile(share, depth, shaper.faces, shaper.level_after(self._depths[-1])))
 
     def profile(self, share: Share, depth: Floats, faces: Floats, level: int) -> Profile:
         mine = Profile.of(faces, share.chain.points, depth, share.exposed, level) if share.size else None

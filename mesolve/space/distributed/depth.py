@@ -35,12 +35,15 @@ def depths(request: Request, share: Share, guide: SharedGuide) -> tuple[Floats, 
     occupations = list(pinned.excursions)
     if guide.starts_matter:
         occupations.append(pinned.stopped.rough("left", guide.starts, "path"))
-    onward, routes = _routes(guide) if occupations else (0.0, [])
+    onward, routes, rivals = _routes(guide) if occupations else (depth, [], [])
     for occupation in occupations:
         visits = occupation.log10() + rates
-        depth = np.minimum(depth, _below_peak(team, visits + onward))
-        for chance, relevance in routes:
-            depth = np.minimum(depth, _below_peak(team, visits + chance) - relevance)
+        for chance in (onward, *routes):
+            depth = np.minimum(depth, _below_peak(team, visits + chance))
+        if rivals:
+            # A rival to the target matters by its share of all ends, and only where a path could yet turn back.
+            peak = max(team.largest(visits + chance) for chance in (routes[0], *rivals))
+            depth = np.minimum(depth, _below(peak, visits + np.max(rivals, axis=0) + onward))
     if guide.law is not None:
         depth = np.minimum(depth, _below_peak(team, guide.law.log10()))
         if request.cover.max() >= 0:
@@ -66,22 +69,23 @@ def far_from_cut(request: Request, share: Share, guide: SharedGuide, depth: Floa
     return far
 
 
-def _routes(guide: SharedGuide) -> tuple[Floats | float, list[tuple[Floats, Floats | float]]]:
-    """Logarithms, by state: the chance that a path still matters; and for each end, its chance and relevance."""
+def _routes(guide: SharedGuide) -> tuple[Floats, list[Floats], list[Floats]]:
+    """Logarithms of chances, by state: that a path still matters; of each wanted end; of each rival to the target."""
     pinned, stopped = guide.pinned, guide.pinned.stopped
     first, *others = (stopped.rough("right", goal, f"goal {k}") for k, goal in enumerate(guide.goals))
-    modes: list[Wide] = []
-    if guide.chance is not None:
-        modes = pinned.committors
-    elif pinned.pins.size > 1:
-        modes = [stopped.rough("right", pinned.feed(pin), f"committor {k}") for k, pin in enumerate(pinned.pins)]
-    onward = 0.0 if guide.chance is None else sum(modes, first).log10()
-    routes: list[tuple[Floats, Floats | float]] = [(end.log10(), 0.0) for end in (first, *modes)]
-    return onward, routes + [(end.log10(), onward) for end in others]
+    if guide.chance is None:
+        pins = pinned.pins.tolist() if pinned.pins.size > 1 else []
+        modes = [stopped.rough("right", pinned.feed(pin), f"committor {k}") for k, pin in enumerate(pins)]
+        return np.zeros(len(first)), [end.log10() for end in (first, *others, *modes)], []
+    rivals = [end.log10() for end in others if pinned.team.count(end.mantissa > 0)]
+    return sum(pinned.committors, first).log10(), [end.log10() for end in (first, *pinned.committors)], rivals
 
 
 def _below_peak(team: Team, logs: Floats) -> Floats:
-    peak = team.largest(logs)
+    return _below(team.largest(logs), logs)
+
+
+def _below(peak: float, logs: Floats) -> Floats:
     return peak - logs if peak > -np.inf else np.full(logs.size, np.inf)
 
 
