@@ -12,6 +12,7 @@ import numpy as np
 
 from mesolve._kernels import Bools, Floats, Int32s, Ints, kernel
 from mesolve.linalg.propagation.flow import Flow
+from mesolve.linalg.propagation.ladders import find_ladder
 from mesolve.linalg.wide import narrow
 from mesolve.model.program import Network
 from mesolve.model.system import System
@@ -63,9 +64,12 @@ class Frame:
         self.directions = _directions(self.free.size)
         self._steps = system.changes[:, self.free] @ self.directions.T
         self._least = np.maximum(2 * self._steps.max(axis=0), 4.0)
+        # By reaction and face: how fast its random part approaches that face.
+        self._drawn = np.zeros_like(self._steps)
         for draw in system.draws:
             along = self.directions[:, np.searchsorted(self.free, draw.species)]
-            self._steps[draw.reaction, along < 0 if draw.law == "survivors" else along > 0] = np.inf
+            self._drawn[draw.reaction] += np.maximum(-along if draw.law == "survivors" else along, 0)
+        self._bursts = _long_bursts(system)
         if self.free.size == 1:
             self._least = np.maximum(self._least, _LINE_MARGIN)
         self.margins, self._floor = self._least.copy(), _LINE_FLOOR * (self.free.size == 1)
@@ -103,19 +107,29 @@ class Frame:
         points = found if found.shape[1] == count else found.take(self.free, axis=1)
         law = np.zeros(order.size + 1)
         law[numbers[: masses.size]] = masses
-        return Window(found, Flow(sources, targets, rates, points), reactions, search.ended[order], limits, time), law
+        ladders = [
+            find_ladder(
+                sources, targets, rates, np.flatnonzero((reactions == r) & (targets < order.size)), order.size, q
+            )
+            for r, q in self._bursts.items()
+        ]
+        flow = Flow(sources, targets, rates, points, tuple(filter(None, ladders)))
+        return Window(found, flow, reactions, search.ended[order], limits, time), law
 
     def culprits(self, window: Window, losses: Floats, allowed: float) -> Bools:
         """The faces through which too much leaks. `losses` is log10 of what each of the window's leaks lost."""
         sources = window.flow.sources[window.leaks]
         worst = losses >= min(losses.max() - 2, np.log10(allowed / sources.size))
-        steps = self._steps[window.reactions[window.leaks[worst]]]
-        crossed = self._heights(window.flow.points[sources[worst]]).T + steps > window.limits
+        reactions = window.reactions[window.leaks[worst]]
+        room = window.limits - self._heights(window.flow.points[sources[worst]]).T - self._steps[reactions]
+        drawn = self._drawn[reactions]
+        draws_needed = np.divide(room, drawn, out=np.full(room.shape, np.inf), where=drawn > 0)
+        crossed = (room < 0) | ((drawn > 0) & (draws_needed == draws_needed.min(axis=1, keepdims=True)))
         # A jump that crosses no face by itself has set off a reset, which may land anywhere.
         return np.asarray(crossed.any(axis=0) | (not crossed.any(axis=1).all()))
 
     def widen(self, culprits: Bools) -> None:
-        self.margins[culprits] *= _GROWTH
+        self.margins[culprits] *= _GROWTH ** min(1.0, 2 / self.free.size)
 
     def squeeze(self) -> bool:
         """Give up some margin, after a window was too large. False if no more can be given up."""
@@ -128,6 +142,16 @@ class Frame:
 
     def narrow(self, idle: Bools) -> None:
         self.margins[idle] = np.maximum(self.margins * _SHRINKAGE, self._least)[idle]
+
+
+def _long_bursts(system: System) -> dict[int, float]:
+    """By reaction, the chance that its burst goes one further, where that is geometric and all that is random."""
+    reactions = [draw.reaction for draw in system.draws]
+    return {
+        draw.reaction: draw.parameter / (1 + draw.parameter)
+        for draw in system.draws
+        if draw.law == "geometric" and reactions.count(draw.reaction) == 1 and not system.structure.resets
+    }
 
 
 def _directions(count: int) -> Floats:

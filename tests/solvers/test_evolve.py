@@ -142,6 +142,17 @@ def test_geometric_bursts():
     assert result.probability.sel(X=0)[0] == pytest.approx(((1 + 8 * math.exp(-0.5)) / 9) ** 3, abs=1e-12)
 
 
+@pytest.mark.parametrize("reaction", ["0 -> geometric(0.7) A", "A -> geometric(0.7) A"])
+@pytest.mark.parametrize("options", [{}, {"bounds": {"A": 9}}, {"until": "A == 7"}])
+@pytest.mark.parametrize("rates", [("0.3", "1"), ("0.3*t", "1"), ("0.3*(t > 0.5)", "1 + sin(t)")])
+def test_ladders_change_nothing(reaction, options, rates, monkeypatch):
+    scheme = parse(f"{reaction} @ {rates[0]}\nA -> B @ {rates[1]}\nB -> 0 @ 1\nA = 2")
+    quick = evolve(scheme, [0.7], atol=1e-6, **options).probability
+    monkeypatch.setattr("mesolve.space.window._long_bursts", lambda system: {})
+    plain = evolve(scheme, [0.7], atol=1e-6, **options).probability
+    assert abs(quick - plain).sum() < 1e-9
+
+
 def test_catastrophes():
     result = evolve(parse("all X -> survivors(0.6) X @ 1\nX = 1500"), [2])
     strikes = np.arange(60)[:, None]

@@ -8,12 +8,14 @@ import numpy as np
 
 from mesolve._kernels import Floats, Int32s, Ints
 from mesolve.linalg.propagation.flow import Flow
+from mesolve.linalg.propagation.ladders import Ladders, stack_ladders
 
 
 class Drives(NamedTuple):
     """The runs of all the groups in one table: group g has the rows `starts[g]:starts[g+1]`, the undriven come last.
 
     `outflows` has a row for each group, and `columns` too. `shared` is the column that a whole group has, or -1.
+    `ladders` are those of undriven jumps, which have no runs.
     """
 
     starts: Ints
@@ -22,6 +24,7 @@ class Drives(NamedTuple):
     outflows: Floats
     columns: Int32s
     shared: Ints
+    ladders: Ladders
 
 
 @dataclass
@@ -47,16 +50,21 @@ class DrivenFlow:
     def drives(self) -> Drives:
         undriven = np.ones(self.base.rates.size, np.bool_)
         undriven[np.concatenate(self.groups)] = False
-        parts = [self.base.part(jumps) for jumps in (*self.groups, np.flatnonzero(undriven))]
+        base, outflow = self.base, self.base.part(np.flatnonzero(undriven)).outflow
+        ladders = tuple(ladder for ladder in base.ladders if undriven[ladder.jumps[0]])
+        for ladder in ladders:
+            undriven[ladder.jumps] = False
+        parts = [base.part(jumps) for jumps in (*self.groups, np.flatnonzero(undriven))]
         places = np.cumsum([0, *(part.runs.rates.size for part in parts)])
         tables = [part.runs.table + np.array([0, 0, 0, place]) for part, place in zip(parts, places, strict=False)]
         return Drives(
             np.cumsum([0, *map(len, tables)]),
             np.concatenate(tables),
             np.concatenate([part.runs.rates for part in parts]),
-            np.array([part.outflow for part in parts]),
+            np.array([*(part.outflow for part in parts[:-1]), outflow]),
             self.columns,
             np.array([row[0] if (row == row[0]).all() else -1 for row in self.columns], np.int64),
+            stack_ladders(ladders, base.sources, base.targets, base.rates, base.size),
         )
 
 

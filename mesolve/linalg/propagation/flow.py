@@ -12,6 +12,7 @@ import numpy as np
 
 from mesolve._kernels import Floats, Int32s, Ints, inlined, kernel
 from mesolve.linalg.chain import Chain
+from mesolve.linalg.propagation.ladders import Ladder, Ladders, stack_ladders
 from mesolve.linalg.wide import Wide
 
 ROUNDING = 2.0**-53
@@ -64,12 +65,16 @@ class Runs(NamedTuple):
 
 @dataclass
 class Flow:
-    """Jumps in order of their sources. `points` places the states on a lattice."""
+    """Jumps in order of their sources. `points` places the states on a lattice.
+
+    A product takes the jumps of `ladders` by way of `climbs`, and the others by way of `runs`.
+    """
 
     sources: Int32s
     targets: Int32s
     rates: Floats
     points: Ints
+    ladders: tuple[Ladder, ...] = ()
 
     @property
     def size(self) -> int:
@@ -86,7 +91,20 @@ class Flow:
 
     @cached_property
     def runs(self) -> Runs:
+        if self.ladders:
+            return self.part(
+                np.delete(np.arange(self.rates.size), np.concatenate([x.jumps for x in self.ladders]))
+            ).runs
         return Runs(*_find_runs(self.sources, self.targets, self.rates, self.size))
+
+    @cached_property
+    def climbs(self) -> Ladders:
+        return stack_ladders(self.ladders, self.sources, self.targets, self.rates, self.size)
+
+    @property
+    def work(self) -> int:
+        """The cost of a product, in vectorised multiplications."""
+        return self.rates.size + 2 * self.size + sum(16 * self.size - ladder.jumps.size for ladder in self.ladders)
 
     @cached_property
     def chain(self) -> Chain:
@@ -101,7 +119,7 @@ class Flow:
         return Flow(self.sources[jumps], self.targets[jumps], self.rates[jumps], self.points)
 
     def with_rates(self, rates: Floats) -> "Flow":
-        return Flow(self.sources, self.targets, rates, self.points)
+        return Flow(self.sources, self.targets, rates, self.points, self.ladders)
 
 
 @kernel

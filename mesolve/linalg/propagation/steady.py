@@ -19,7 +19,7 @@ _LEAST_BOLDNESS, _HOPELESS_STEPS = 4.0, 1e9
 
 def product_seconds(flow: Flow) -> float:
     """The rough cost of one product with the rates."""
-    return 4e-10 * (flow.rates.size + 2 * flow.size) + 3e-8
+    return 4e-10 * flow.work + 3e-8
 
 
 class SteadyStepper:
@@ -55,7 +55,8 @@ class SteadyStepper:
 
     def _resolvent_pays(self, flow: Flow, step: float, last: float) -> bool:
         steps = flow.fastest * min(REACH / 2 * step, last)
-        if steps < 1000:
+        # Too little work to be worth even an estimate of the alternative.
+        if steps < 100 or (steps < 1000 and flow.work < 30 * flow.size):
             return False
         if self._resolvent_cost is None:
             factorising, solving = resolvent_seconds(flow, held=1)
@@ -68,7 +69,7 @@ class SteadyStepper:
         return steps * product_seconds(flow) > self._resolvent_cost
 
     def _by_steps(self, flow: Flow, law: Floats, demand: Demand) -> Stride:
-        longest = min(self._steps, max(16.0, _MOST_PRODUCTS / (flow.rates.size + 1))) / flow.fastest
+        longest = min(self._steps, max(16.0, _MOST_PRODUCTS / flow.work)) / flow.fastest
         marks = demand.marks[: max(1, min(_MOST_MARKS, int(_MOST_ENTRIES / law.size)))]
         spans = marks if marks[-1] <= longest else np.append(marks[marks < longest], longest)
         if spans.size < 4:

@@ -11,6 +11,7 @@ import numpy as np
 from mesolve._kernels import Floats, inlined, kernel
 from mesolve.linalg.propagation.driven import DrivenFlow, Drives, Polynomials
 from mesolve.linalg.propagation.flow import FLUSH, ROUNDING, add_inflow
+from mesolve.linalg.propagation.ladders import add_climbs
 
 # The most for Λt: the first term, exp(-Λt) p, must leave room below it for the tails of p.
 MOST_JUMPS = 250.0
@@ -64,6 +65,7 @@ def _series(
         for i in range(size):
             new[i] = stay[i] * old[i]
         add_inflow(drives.table[drives.starts[groups] :], drives.rates, span, old, new)
+        add_climbs(drives.ladders, span, old, new)
         for g in range(groups):
             _convolve(drives, g, coefficients, history, k, product)
             add_inflow(drives.table[drives.starts[g] : drives.starts[g + 1]], drives.rates, 1.0, product, new)

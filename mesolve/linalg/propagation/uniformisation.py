@@ -8,19 +8,20 @@ import math
 import numpy as np
 
 from mesolve._kernels import Floats, Ints, kernel, leaf
-from mesolve.linalg.propagation.flow import FLUSH, ROUNDING, Demand, Flow, Stride, add_inflow, log10
+from mesolve.linalg.propagation.flow import FLUSH, ROUNDING, Demand, Flow, Runs, Stride, add_inflow, log10
+from mesolve.linalg.propagation.ladders import Ladders, add_climbs
 
 
 def uniformise(flow: Flow, law: Floats, spans: Floats, demand: Demand) -> Stride:
     """The laws after as many of `spans` as the allowed leak permits."""
-    # A power of two would waste up to half the steps; a short mantissa keeps the scaling nearly exact.
-    mantissa, exponent = math.frexp(max(flow.fastest, 1e-3 / float(spans[-1]), FLUSH))
-    pace = math.ldexp(math.ceil(64 * mantissa) / 64, exponent)
+    # The step has a short mantissa, so that it is exact and a rate times it nearly so.
+    mantissa, exponent = math.frexp(min(1 / max(flow.fastest, FLUSH), 1e3 * float(spans[-1])))
+    step = math.ldexp(math.floor(256 * mantissa) / 256, exponent)
     cutoff = demand.leak / 100
-    ranges, weights = _poisson(pace * spans, cutoff)
+    ranges, weights = _poisson(spans / step, cutoff)
     laws, current = np.zeros((spans.size, law.size)), np.stack([law, law])
-    stay = (pace - flow.outflow) / pace
-    done, steps = _mix(flow.runs.table, flow.runs.rates / pace, stay, ranges, weights, demand.leak, current, laws)
+    stay = np.maximum(1 - step * flow.outflow, 0.0)
+    done, steps = _mix(flow.runs, flow.climbs, step, stay, ranges, weights, demand.leak, current, laws)
     laws, counts = laws[:done], ranges[:done, 1]
     # Rounding mostly cancels. What does not shows in the total, or is a flux too weak to change a last digit.
     rounding = np.abs(laws.sum(axis=1) - law.sum()) + ROUNDING * (4 + 2 * np.sqrt(counts) + counts / 8)
@@ -54,7 +55,15 @@ def _poisson(means: Floats, cutoff: float) -> tuple[Ints, Floats]:
 
 @leaf
 def _mix(
-    table: Ints, moves: Floats, stay: Floats, ranges: Ints, weights: Floats, leak: float, current: Floats, laws: Floats
+    runs: Runs,
+    ladders: Ladders,
+    step: float,
+    stay: Floats,
+    ranges: Ints,
+    weights: Floats,
+    leak: float,
+    current: Floats,
+    laws: Floats,
 ) -> tuple[int, int]:
     """Fill the rows of `laws` in turn, until one's sink exceeds `leak`. Returns the rows done and the steps made."""
     size, done, k = stay.size, 0, 0
@@ -71,5 +80,6 @@ def _mix(
             return done, k
         for i in range(size):
             new[i] = stay[i] * old[i] if old[i] > FLUSH else 0.0
-        add_inflow(table, moves, 1.0, old, new)
+        add_inflow(runs.table, runs.rates, step, old, new)
+        add_climbs(ladders, step, old, new)
         k += 1

@@ -11,6 +11,7 @@ from mesolve.solvers.evolution.scouts import Scouts
 from mesolve.space.window import Frame
 
 # Laying a window costs as much as a few hundred steps on it, so it should last that long.
+# With more than two species it is let go sooner, since a margin then multiplies its size.
 _WORTHWHILE_JUMPS = 200
 _SCOUT_FROM, _SHRINK_FROM = 5000, 2000
 _LEAST_VARIANCE = 1e-20
@@ -91,7 +92,7 @@ class Ground:
         if window.size > _SCOUT_FROM:
             self.scouts.foresee(window, self.law, self.leak, now)
         culprits = frame.culprits(window, losses, self.leak)
-        if stalled if stiff else self._jumps < _WORTHWHILE_JUMPS:
+        if stalled if stiff else self._jumps < _WORTHWHILE_JUMPS * min(1.0, 2 / frame.free.size) ** 2:
             frame.widen(culprits)
         elif not stiff:
             frame.narrow(~culprits | (self._jumps > 0.5 * window.size + 10 * _WORTHWHILE_JUMPS))

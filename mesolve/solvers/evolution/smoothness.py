@@ -92,7 +92,7 @@ def _arithmetic(opcode: int, size: Floats, a: Ball, b: Ball) -> Floats:
     logarithm = -np.log1p(-a.radius / x)
     general = size * np.expm1(y * logarithm + b.radius * (np.abs(np.log(x)) + logarithm))
     is_whole = (b.radius == 0) & (b.centre >= 0) & (b.centre == np.floor(b.centre))
-    return np.where(is_whole, (x + a.radius) ** y - x**y, general)
+    return np.asarray(np.where(is_whole, (x + a.radius) ** y - x**y, general))
 
 
 def _function(opcode: int, centre: Floats, radius: Floats) -> Floats:
@@ -103,7 +103,7 @@ def _function(opcode: int, centre: Floats, radius: Floats) -> Floats:
     if opcode == ops._LOG:
         return -np.log1p(-radius / centre)
     if opcode == ops._SQRT:
-        return radius / (np.sqrt(centre) + np.sqrt(centre - radius))
+        return np.asarray(radius / (np.sqrt(centre) + np.sqrt(centre - radius)))
     if opcode in (ops._SIN, ops._COS):
         value, slope = np.abs([np.sin(centre), np.cos(centre)])[:: 1 if opcode == ops._SIN else -1]
         return np.asarray(slope * np.sinh(radius) + 2 * value * np.sinh(radius / 2) ** 2)
