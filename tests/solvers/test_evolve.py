@@ -116,6 +116,12 @@ def test_a_stationary_law_holds_for_ever():
     assert_poisson(evolve(parse("0 -> X @ 1e7\nX -> 0 @ 1e6"), [1e-6, 1, 1e300]), [-10 * math.expm1(-1), 10, 10])
 
 
+@pytest.mark.parametrize("rate", [1e-300, 1e300])
+def test_the_ends_of_the_range_of_doubles(rate):
+    result = evolve(parse(f"0 -> X @ {rate}\nX -> 0 @ {rate}"), [5e-324, 1 / rate, 1.7e308])
+    assert_poisson(result, [0, -math.expm1(-1), 1])
+
+
 def test_bounds_reflect():
     result = evolve(parse("0 -> X @ 10\nX -> 0 @ 1"), [1e3], bounds={"X": 6})
     assert_law(result, [poisson.pmf(np.arange(7), 10) / poisson.cdf(6, 10)])

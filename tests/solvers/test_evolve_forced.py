@@ -48,6 +48,10 @@ def test_the_count_of_arrivals_is_poisson(rate, time, integral):
     assert_poisson(evolve(parse(f"0 -> X @ {rate}"), [time]), [integral])
 
 
+def test_the_shortest_times():
+    assert_poisson(evolve(parse("0 -> X @ 1 + t"), [5e-324, 1e-300, 1]), [0, 0, 1.5])
+
+
 def test_a_switch_and_then_a_very_long_time():
     assert_poisson(evolve(parse("0 -> X @ 2 + 5*(t >= 40)\nX -> 0 @ 1"), [40, 1e200]), [2, 7])
 

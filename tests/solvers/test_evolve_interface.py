@@ -140,6 +140,15 @@ def test_a_fault_at_a_reachable_state_is_named(text, message):
         evolve(parse(f"0 -> X @ 1\n{text}"), [2])
 
 
+def test_an_interrupt_inside_a_kernel_stays_an_interrupt(monkeypatch):
+    def interrupted(*_):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    monkeypatch.setattr("mesolve.space.window._sorted_jumps", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        evolve(IMMIGRATION, [1])
+
+
 def run(capsys, *arguments):
     with pytest.raises(SystemExit) as stop:
         main(["evolve", *map(str, arguments)])

@@ -45,8 +45,8 @@ def expand(resolvent: Resolvent, law: Floats, demand: Demand) -> tuple[Stride, C
     if reach < min(wanted, 0.5):
         return no_stride(), convergence
 
-    end = reach * step
-    spans = demand.marks if reach >= demand.marks[-1] / step else np.append(demand.marks[demand.marks < end], end)
+    marks, end = demand.marks, reach * step
+    spans = marks if reach >= float(marks[-1]) / step else np.append(marks[marks < end], end)
     spans = np.union1d(spans, spans[-1] * np.array([0.25, 0.5, 0.75]))
     laws = np.einsum("kj,kn->jn", _laguerre(spans / step, terms), np.array(images[:terms]), order="C")
     growth = _amplification()[: terms + 1, np.minimum(np.searchsorted(_GRID, spans / step), _GRID.size - 1)]

@@ -78,4 +78,4 @@ class VaryingStepper:
 
 def _share(whole: float, most: float) -> float:
     """The longest stride up to about `most` that leaves no sliver of `whole`."""
-    return whole / math.ceil(whole / most) if whole < 1000 * most else most
+    return whole / max(math.ceil(whole / most), 1) if whole < 1000 * most else most

@@ -100,7 +100,7 @@ class Record:
         cells = math.prod((high - low + 1.0)[self.system.conservation.free].tolist())
         needed = 16.0 * self.times.size * (cells if self._layout == "grid" else len(states))
         if needed > self._checked_bytes:
-            require_memory(needed, f"The result, at {self.times.size:,} times,", _SMALLER)
+            require_memory(needed, "The result", _SMALLER)
             self._checked_bytes = 1.2 * needed
 
     def extent_text(self) -> str:
