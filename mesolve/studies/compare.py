@@ -107,7 +107,7 @@ def _evaluated(question: Question, table: Table) -> Floats:
     with progress("formula", len(cells)) as bar:
         for cell, swept, counts in cells:
             value = question.formula.value(swept, counts)
-            results[:, *cell] = (*signed_logs(float(exact[cell]), value), 1)
+            np.moveaxis(results, 0, -1)[cell] = (*signed_logs(float(exact[cell]), value), 1)
             bar.advance()
     if not cells:
         raise SolveError(f"the exact {question.quantity} is 0 or undefined wherever it was asked for.")

@@ -73,8 +73,8 @@ class Question:
             options["relaxation"] = True
         axes = {axis.names: axis.values for axis in self.grid.axes}
         options |= {"solver": SOLVER_FOR[self.quantity], "distributions": self.is_by_state}
-        for tolerance in [{}] if "rtol" in options else [{"rtol": finest_rtol(self.scheme)}, {}]:
-            swept = sweep(self.scheme, axes, executor=executor, workers=workers, **(options | tolerance))
+        for attempt in [options] if "rtol" in options else [options | {"rtol": finest_rtol(self.scheme)}, options]:
+            swept = sweep(self.scheme, axes, executor=executor, workers=workers, **attempt)
             if not any(map(is_about_rtol, swept["message"].values.flat)):
                 break
         self._require_values(swept)
