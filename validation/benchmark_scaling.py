@@ -23,12 +23,13 @@ import numpy as np
 
 import mesolve
 from mesolve._ranks import launched_ranks
+from mesolve.linalg.distributed.refinement import Refiner
 
 R0 = 8
 THREE_TYPES = f"R0 = {R0}\nK = 130\nA = K\n" + "".join(
     f"{a} -> 2 {a} @ R0\n{a} => 0 @ {a}*(1 + (R0-1)*(A+B+C-1)/K)\n{a} -> {b} @ 0.3\n" for a, b in ("AB", "BC", "CA")
 )
-HEADLINE, MEDIUM, LADDER = 130, 60, (20, 70, 215)
+HEADLINE, MEDIUM, LADDER = 130, 60, (10, 65, 200)
 PRECONDITIONERS = {
     "lumped chains": "",
     "GAMG, smoothed": "-pc_type gamg",
@@ -60,17 +61,28 @@ def exact_total(capacity):
 
 def solve_here(capacity, without):
     """Solve as one of the ranks, and print this rank's figures as a line of JSON."""
-    with WITHOUT[without]():
+    solves, solve = [], Refiner.solve
+
+    def counted(refiner, *arguments):
+        before = refiner.effort.iterations
+        answer = solve(refiner, *arguments)
+        solves.append((refiner.equations.rates.halo.total, refiner.effort.iterations - before))
+        return answer
+
+    with WITHOUT[without](), mock.patch.object(Refiner, "solve", counted):
         result = mesolve.quasi_stationary(mesolve.parse(THREE_TYPES, K=capacity), method="iterative")
     finished, (log_mte, log_law) = time.time(), exact_total(capacity)
     marginal = np.zeros(3 * max(result.sizes.values()))
     for count, plane in zip(result.A.values, result.probability.transpose("A", "B", "C").values, strict=True):
-        marginal += np.bincount((count + np.add.outer(result.B.values, result.C.values)).ravel(), plane.ravel(), marginal.size)
+        marginal += np.bincount(
+            (count + np.add.outer(result.B.values, result.C.values)).ravel(), plane.ravel(), marginal.size
+        )
     # Far up the tail the result leaves states out, so the sum over a total is no longer complete.
     totals = 1 + np.flatnonzero((log_law > -6) | (np.arange(1, log_law.size + 1) <= capacity))
     errors = np.append(np.log10(marginal[totals]) - log_law[totals - 1], float(result.log10_mte) - log_mte)
     figures = {name: int(result.attrs[name]) for name in ("states", "iterations", "cycles")}
     figures |= {"error": np.abs(errors).max() * np.log(10), "estimate": float(result.error_estimate)}
+    figures["hardest"] = max(iterations for size, iterations in solves if size > figures["states"] / 2)
     figures |= {"log10_mte": log_mte, "finished": finished, "rank": launched_ranks()[0]}
     print(json.dumps(figures | {"bytes": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}) + "\n", end="")
 
@@ -94,8 +106,8 @@ def show(title, figures):
     peaks = " + ".join(f"{peak / 1e9:.2f}" for peak in figures["peaks"])
     print(
         f"{title:28} {figures['states']:>11,} states {figures['seconds']:6.1f} s  {peaks} GB "
-        f"({sum(figures['peaks']) / figures['states']:.0f} B/state)  {figures['iterations']} iterations, "
-        f"{figures['cycles']} cycles  MTE 1e{figures['log10_mte']:.2f}  error {figures['error']:.0e} "
+        f"({sum(figures['peaks']) / figures['states']:.0f} B/state)  {figures['iterations']} iterations "
+        f"({figures['hardest']} in the hardest solve), {figures['cycles']} cycles  MTE 1e{figures['log10_mte']:.2f}  error {figures['error']:.0e} "
         f"(estimate {figures['estimate']:.0e}, target 1e-10)",
         flush=True,
     )

@@ -71,4 +71,6 @@ def explained() -> Iterator[None]:
     try:
         yield
     except libraries()[0].Error as error:
-        raise SolveError(f"PETSc failed. Check its options, and that it was built with what they name.\n{error}") from error
+        raise SolveError(
+            f"PETSc failed. Check its options, and that it was built with what they name.\n{error}"
+        ) from error

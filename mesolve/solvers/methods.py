@@ -7,7 +7,7 @@ Under `mpiexec` the first rank eliminates, and all ranks get its result or its e
 import dataclasses
 import importlib.util
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from mesolve._errors import SchemeError, SolveError, TooLargeError
 from mesolve._ranks import alone, is_collective, launched_ranks
@@ -19,6 +19,9 @@ from mesolve.model.system import System
 from mesolve.results.solution import Solution
 from mesolve.solvers.job import Job
 from mesolve.solvers.options import Options
+from mesolve.space.cut import Cut
+from mesolve.space.enumeration import Space
+from mesolve.space.request import Request
 
 _T = TypeVar("_T")
 Veto = Callable[[Chain, Plan], None]
@@ -27,6 +30,24 @@ Veto = Callable[[Chain, Plan], None]
 _START_SECONDS, _SECONDS_PER_JUMP = 5.0, 5e-6
 # With three or more free species, ordering more states than this takes longer than iterating on them.
 _WORTH_ORDERING = 1_000_000
+
+
+class _TrialRequest(Request):
+    """Stops a search early. A lower `max_states` would also make the truncation despair of a sound problem."""
+
+    def explore(self, cut: Cut, max_states: int | None = None) -> Space:
+        return super().explore(cut, min(max_states or _WORTH_ORDERING, _WORTH_ORDERING))
+
+
+class _Trial(Options):
+    """The options of an elimination that the iterative method can take over from."""
+
+    def request(self, system: System, *, absorbing: bool, by_start: bool = False) -> Request:
+        return _TrialRequest(**_fields(super().request(system, absorbing=absorbing, by_start=by_start)))
+
+
+def _fields(record: Options | Request) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
 def solve_by_method(scheme: Scheme, solver: str, options: Options, direct: Callable[[Job], Solution]) -> Solution:
@@ -42,7 +63,7 @@ def solve_by_method(scheme: Scheme, solver: str, options: Options, direct: Calla
 
     if not _has_company():
         return _by_method(system_of(scheme), options, eliminate, iterate)
-    _require_same_call(scheme, solver, options)
+    _require_same_call(system_of(scheme), options, solver + str(scheme))
     solution = _by_method(system_of(scheme), options, eliminate, iterate)
     solution.details["ranks"] = launched_ranks()[1]
     return solution
@@ -56,6 +77,8 @@ def fate_by_method(system: System, options: Options, can_end: bool, direct: Call
 
         return shared_fate(system, options, can_end)
 
+    if _has_company():
+        _require_same_call(system, options, "solve")
     return _by_method(system, options, lambda limited, _: direct(limited), iterate)
 
 
@@ -70,9 +93,7 @@ def _by_method(
     if options.method == "direct" or free == 1:
         return _on_first_rank(lambda: eliminate(options, None))
     has_choice = free > 2 and not _obstacle(options)
-    limited = options
-    if has_choice and not (options.max_states and options.max_states <= _WORTH_ORDERING):
-        limited = dataclasses.replace(options, max_states=_WORTH_ORDERING)
+    limited = _Trial(**_fields(options)) if has_choice else options
     veto = _veto_for(launched_ranks()[1] if is_collective() else 1) if has_choice else None
     try:
         return _on_first_rank(lambda: eliminate(limited, veto))
@@ -133,13 +154,13 @@ def _on_first_rank(work: Callable[[], _T]) -> _T:
         return team.from_first(None if team.rank else work())
 
 
-def _require_same_call(scheme: Scheme, solver: str, options: Options) -> None:
+def _require_same_call(system: System, options: Options, question: str) -> None:
     """Otherwise a rank would be handed the answer to another's question."""
     from mesolve.linalg.distributed.team import current_team
 
     team = current_team()
     with team.together():
-        calls = team.gathered((solver, str(scheme), system_of(scheme).constants.tobytes(), repr(options)))
+        calls = team.gathered((question, system.constants.tobytes(), repr(options)))
     if strays := [rank for rank, call in enumerate(calls) if call != calls[0]]:
         raise SchemeError(
             f"under mpiexec all ranks share each solve, but rank {strays[0]} asked a different question from "

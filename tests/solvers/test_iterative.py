@@ -5,8 +5,8 @@ import sys
 
 import numpy as np
 import pytest
-from scipy import stats
 from iterative_checks import CASES, COMPETITION, ONE_RANK_CASES, TOGGLE, assert_agrees_with_elimination
+from scipy import stats
 
 from mesolve import SchemeError, SolveError, first_passage, load, parse, quasi_stationary, solve, stationary
 from mesolve.linalg import petsc
@@ -115,7 +115,7 @@ def test_refusals(call, text, options, error, message):
 
 def test_too_little_memory_is_refused(monkeypatch):
     monkeypatch.setenv("MESOLVE_MEMORY_GB", "0.002")
-    with pytest.raises(SolveError, match="GB of memory.*more nodes"):
+    with pytest.raises(SolveError, match=r"GB of memory.*more nodes"):
         stationary(parse(CASCADE), method="iterative", bounds=WALLS)
 
 
@@ -144,7 +144,7 @@ def test_auto_iterates_where_elimination_does_not_fit_or_says_how_to_install_pet
     walls = dict.fromkeys("ABC", 31)
     assert stationary(parse(CASCADE), bounds=walls).method == "iterative"
     monkeypatch.setattr(petsc, "is_installed", lambda: False)
-    with pytest.raises(SolveError, match="GB of memory.*conda install"):
+    with pytest.raises(SolveError, match=r"GB of memory.*conda install"):
         stationary(parse(CASCADE), bounds=walls)
     with pytest.raises(SolveError, match="conda install"):
         stationary(parse(CASCADE), method="iterative")

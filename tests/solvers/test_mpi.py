@@ -21,7 +21,9 @@ scheme = mesolve.load("two-types", K=10, R0=8)
 
 def launch(folder, *arguments):
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
-    return subprocess.run([*MPIEXEC, *arguments], cwd=folder, env=environment, capture_output=True, text=True, timeout=600)
+    return subprocess.run(
+        [*MPIEXEC, *arguments], cwd=folder, env=environment, capture_output=True, text=True, timeout=600
+    )
 
 
 def run_on_both(folder, script):

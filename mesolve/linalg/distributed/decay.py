@@ -15,7 +15,7 @@ from mesolve._errors import SolveError
 from mesolve._kernels import Bools, Floats
 from mesolve.linalg import petsc
 from mesolve.linalg.distributed.pinned import Pinned
-from mesolve.linalg.distributed.refinement import ROUNDING, dbg
+from mesolve.linalg.distributed.refinement import ROUNDING
 from mesolve.linalg.perron import Decay
 from mesolve.linalg.wide import Wide
 
@@ -127,7 +127,6 @@ class SlowestDecay:
     def _step(self, law: Wide) -> _Iterate:
         image = self._pinned.left(law, "image")
         time = self._team.total(image)
-        dbg("step", self._spread(image / time, law))
         return _Iterate(image / time, time, self._spread(image / time, law))
 
     def _converge(self, law: Wide, insist: bool) -> _Iterate:

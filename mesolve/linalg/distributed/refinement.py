@@ -7,8 +7,6 @@
 """
 
 import math
-import os
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -25,19 +23,13 @@ from mesolve.linalg.wide import Wide
 
 ROUNDING = 2.0**-52
 # In decades: how little a cycle must change the scale, and how far the answer may then stray from it.
-_SETTLED, _STRAY = float(os.environ.get("SETTLED", 0.7)), 2.0
+_SETTLED, _STRAY = 0.7, 2.0
 _MOST_CYCLES, _SUSPECT_CYCLES, _MOST_IDLE_CYCLES, _FULL_STRIDE = 1000, 30, 8, 50.0
 _MOST_FRAMES, _MOST_CORRECTIONS, _MOST_PASSES = 8, 20, 3
 _CERTIFIED_FROM, _DEEPEST_REDUCTION = 1e-4, 1e-10
 _WORST_CONDITION = 1e12
 # The row weight of a state that takes no part, as a logarithm.
 _ABSENT = -1e30
-T0 = time.process_time()
-
-
-def dbg(*a):
-    if os.environ.get("DBG") and os.environ.get("PMI_RANK", "0") == "0":
-        print(f"[{time.process_time() - T0:7.2f}]", *a, flush=True)
 
 
 @dataclass(slots=True)
@@ -126,7 +118,6 @@ class Refiner:
             x = x * Wide.of(factors)
             self.effort.cycles += 1
             change = self._team.largest(np.abs(np.log10(factors)))
-            dbg("  cycle", change)
             least, idle = (change, 0) if change < least or change > _FULL_STRIDE else (least, idle + 1)
             if change <= _SETTLED or idle > _MOST_IDLE_CYCLES:
                 break
@@ -154,7 +145,6 @@ class Refiner:
         if not self._team.largest(np.abs(correction), 0.0) < 1e200:
             raise self._failure()
         left = residual - frame.matrix.times(correction)
-        dbg("  ksp", iterations, reduction, np.abs(residual).max(), np.abs(left).max(), np.abs(correction).max())
         return correction, left
 
     def _certify(self, frame: Frame) -> None:

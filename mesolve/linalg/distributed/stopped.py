@@ -11,7 +11,7 @@ from mesolve._kernels import Bools, Floats
 from mesolve.linalg.distributed.aggregation import lumpings
 from mesolve.linalg.distributed.chain import SharedChain
 from mesolve.linalg.distributed.equations import Equations, total_rates
-from mesolve.linalg.distributed.refinement import Effort, Refiner, dbg
+from mesolve.linalg.distributed.refinement import Effort, Refiner
 from mesolve.linalg.wide import Wide
 
 Side = Literal["left", "right"]
@@ -72,9 +72,10 @@ class Stopped:
         """The solve starts from the last solution of the same `name`."""
         if not self.chain.team.count(source.mantissa > 0):
             return source
-        dbg("solve", side, name, tolerance)
         refiner = self._refiner_for(side)
-        x, error, self.condition = refiner.solve(source, self._estimate(side, source, name), tolerance or self.tolerance)
+        x, error, self.condition = refiner.solve(
+            source, self._estimate(side, source, name), tolerance or self.tolerance
+        )
         self.error = self.error if tolerance else max(self.error, error)
         self._guesses.latest[name] = x
         return x
@@ -83,7 +84,6 @@ class Stopped:
         """The orders of magnitude only."""
         if not self.chain.team.count(source.mantissa > 0):
             return source
-        dbg("rough", side, name)
         x = self._guesses.latest[name] = self._refiner_for(side).rough(source, self._estimate(side, source, name))
         return x
 

@@ -108,7 +108,9 @@ class Team:
     def where_largest(self, values: Floats | Bools) -> int:
         """The position of the greatest entry, counted through the ranks in order."""
         best = int(np.argmax(values)) if values.size else 0
-        peaks, places, sizes = zip(*self.gathered((float(values[best]) if values.size else -np.inf, best, values.size)), strict=True)
+        peaks, places, sizes = zip(
+            *self.gathered((float(values[best]) if values.size else -np.inf, best, values.size)), strict=True
+        )
         rank = int(np.argmax(peaks))
         return int(sum(sizes[:rank]) + places[rank])
 

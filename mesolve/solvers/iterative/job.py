@@ -11,7 +11,7 @@ from mesolve._kernels import Bools, Floats, Ints
 from mesolve._memory import available_bytes
 from mesolve._progress import Progress
 from mesolve.linalg.distributed.pinned import Pinned
-from mesolve.linalg.distributed.refinement import Effort, dbg
+from mesolve.linalg.distributed.refinement import Effort
 from mesolve.linalg.distributed.stopped import Guesses, TrapError
 from mesolve.linalg.distributed.team import Team
 from mesolve.linalg.wide import Wide
@@ -82,7 +82,6 @@ class SharedJob:
         earlier: _Earlier | None = None
         for attempt in range(_MOST_CUTS):
             share = self.cuts.explore() if attempt else self.cuts.first(first_limits)
-            dbg("cut", share.total, self.cuts.cut.high, self.cuts.landmarks.tolist())
             progress.say(f"{share.total:,} states")
             carry = Transfer(earlier.directory, share.chain.points) if earlier else None
             self._guesses = Guesses(self._guesses.latest, carry)
@@ -135,7 +134,6 @@ class SharedJob:
         if self.cuts.is_line and self.cuts.runaway:
             wanted |= answer.by_state["hit_probability"].log10() >= -TAIL_DECADES
         reached, confirms = self.cuts.reached(share, depth)
-        dbg("reached", reached, confirms, share.state(self.team.where_largest(np.where(share.exposed,-depth,-np.inf))))
         if confirms and earlier is not None and carry is not None:
             allowed = max(self.options.rtol / 10, 2 * max(answer.error, earlier.error), 2e-14)
             overall = float(_changes(self._others(answer), earlier.others).max(initial=0.0))
@@ -143,9 +141,12 @@ class SharedJob:
             for name, values in answer.by_state.items():
                 changes = np.maximum(changes, _changes(values, carry(earlier.by_state[name])))
             kept = answer.solved & (changes <= allowed)
-            dbg("compare", overall, changes[wanted & answer.solved].max(initial=0), allowed)
             if overall <= allowed and not self.team.count(wanted & answer.solved & ~kept):
-                kept &= wanted | ~answer.guide.pinned.members | far_from_cut(self.request, share, answer.guide, depth, reached)
+                kept &= (
+                    wanted
+                    | ~answer.guide.pinned.members
+                    | far_from_cut(self.request, share, answer.guide, depth, reached)
+                )
                 return self._solution(share, answer, kept, self.team.largest(changes[kept], max(answer.error, overall)))
         self.cuts.advance(share, depth)
         return None

@@ -14,11 +14,11 @@ import numpy as np
 
 from mesolve._errors import Error
 from mesolve._kernels import Bools, Floats
+from mesolve.solvers.iterative.job import Question, SharedJob
 from mesolve.space import faces
 from mesolve.space.distributed.depth import depths
 from mesolve.space.distributed.share import Share
 from mesolve.space.request import TAIL_DECADES
-from mesolve.solvers.iterative.job import Question, SharedJob
 
 _MOST_CUTS, _ROUGH_RTOL = 8, 1e-2
 # The least size of the coarse pilot's box, and the least number of strides in a count's Poisson deviation.
