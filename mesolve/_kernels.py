@@ -1,6 +1,10 @@
 """Decorators and array types for compiled code."""
 
+import hashlib
+import re
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,19 +17,58 @@ Int32s = NDArray[np.int32]
 Bools = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_PACKAGE = Path(__file__).parent
+_IMPORT = re.compile(r"^from mesolve\.([\w.]+) import (.*)", re.MULTILINE)
+# Most of the time to compile a function of many arrays goes into the wrapper that lets Python call it.
+_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use and cache on disk. Division follows IEEE rules, and the GIL is released."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return _cached(function)
 
 
 def leaf(function: _Function) -> _Function:
     """A kernel that allocates and returns no array, and so can skip reference counting in hot loops."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
+    return _cached(function, _nrt=False)
 
 
 def inlined(function: _Function) -> _Function:
     """A leaf that is merged into its callers. A real call would copy every field of a tuple of arrays."""
-    options = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False, "forceinline": True}
-    return cast(_Function, numba.njit(**options)(function))
+    return _cached(function, _nrt=False, forceinline=True)
+
+
+def inner(function: _Function) -> _Function:
+    """Like `leaf`, but Python must not call it. It is cached as part of its callers."""
+    return _compiled(function, _nrt=False, **_NO_WRAPPERS)
+
+
+def merged(function: _Function) -> _Function:
+    """Like `inlined`, but Python must not call it."""
+    return _compiled(function, _nrt=False, forceinline=True, **_NO_WRAPPERS)
+
+
+def _compiled(function: _Function, **options: bool) -> _Function:
+    return cast(_Function, numba.njit(nogil=True, error_model="numpy", **options)(function))
+
+
+def _cached(function: _Function, **options: bool) -> _Function:
+    """Numba keys a kernel on its own file alone, and after an upgrade would keep running its callees' old code."""
+    compiled = _compiled(function, cache=True, **options)
+    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    if index is not None:
+        index._source_stamp = _stamp(Path(function.__code__.co_filename))
+    return compiled
+
+
+@cache
+def _stamp(path: Path) -> bytes:
+    """A digest of a source file and of all that it imports from this package."""
+    text = path.read_text(encoding="utf-8")
+    digest = hashlib.sha256(text.encode())
+    for module, names in _IMPORT.findall(text):
+        stem = _PACKAGE.joinpath(*module.split("."))
+        for source in (stem.with_suffix(".py"), *(stem / f"{name}.py" for name in re.findall(r"\w+", names))):
+            if source.is_file():
+                digest.update(_stamp(source))
+    return digest.digest()

@@ -54,7 +54,8 @@ def progress(title: str, total: float | None = None, *, done: float = 0) -> Iter
     """
     inner = _inner.get()
     if inner is not None or sys.stderr is None or not sys.stderr.isatty():
-        yield inner if inner is not None and total is None else Progress()
+        with _interruptible():
+            yield inner if inner is not None and total is None else Progress()
         return
     from tqdm import tqdm
 
@@ -63,8 +64,22 @@ def progress(title: str, total: float | None = None, *, done: float = 0) -> Iter
     options = {"delay": 1, "leave": False, "miniters": 0, "smoothing": 0, "ncols": columns - 1, "nrows": rows}
     with tqdm(desc=title, total=total, initial=done, bar_format=layout, **options) as bar:
         shown = Progress(bar)
-        with _reporting_to(shown if total is None else Progress()), _ticking(shown):
+        with _reporting_to(shown if total is None else Progress()), _ticking(shown), _interruptible():
             yield shown
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Numba turns a Ctrl-C that arrives as a kernel returns several arrays into a chain of SystemErrors."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
 
 
 @contextmanager

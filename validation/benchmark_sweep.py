@@ -14,7 +14,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import mesolve
-from mesolve.studies.sweep.workers import usable_cores
+from mesolve._cores import usable_cores
 
 SIZES = np.linspace(20, 200, 10_000)
 PEAK_MEMORY = """

@@ -26,7 +26,7 @@ from mesolve.linalg.wide import Wide, narrow, over
 _ROUNDING = 2.0**-52
 _FAST_CONTRACTION = 0.03
 _KRYLOV_ROUNDS, _KRYLOV_BASIS, _KRYLOV_RESTARTS = 3, 20, 8
-_SHIFTED_STEPS = 400
+_SHIFTED_STEPS, _NEARLY_CLOSED = 400, 1e-10
 
 
 @dataclass(frozen=True, slots=True)
@@ -135,7 +135,8 @@ class _Search:
             exits = rates * Wide.of(np.maximum(1 - (least / rates).to_float(), 0.0) + self._noise)
             correction = self._factorise(self._chain.reversed(current.vector, exits)).right(ones)
             current = self._step(current.vector * correction)
-            stalled = best.width <= self.tolerance and current.width > best.width / 2
+            # Near the answer the steps converge fast, so one that does not has met the rounding errors.
+            stalled = best.width <= _NEARLY_CLOSED and current.width > best.width / 2
             best = min(current, best, key=lambda iterate: iterate.width)
             if stalled or best.width <= self._noise:
                 break

@@ -74,7 +74,7 @@ class Relaxation:
         gaps = 1 / values[np.abs(values) > _RESOLVED * np.abs(values).max(initial=0.0)]
         if not gaps.size or gaps.real.min() <= 0:
             raise SolveError("the relaxation time did not converge. Solve without relaxation=True.")
-        return gaps
+        return np.asarray(gaps)
 
 
 class _Inverse:

@@ -5,6 +5,7 @@ and on what it leads to; classes upstream of it die away.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -25,12 +26,16 @@ class Survival:
     """Every state of `chain` must be reachable from the start and lead to an exit."""
 
     def __init__(self, chain: Chain, engine: Engine, factorise: Factoriser, rtol: float) -> None:
-        self.chain, self.classes = chain, Classes(chain)
+        self.chain = chain
         self._engine, self._factorise, self._rtol = engine, factorise, rtol
 
-    def limit(self, start: int, whole: Callable[[], Factors]) -> Decay:
+    @cached_property
+    def classes(self) -> Classes:
+        return Classes(self.chain)
+
+    def limit(self, start: int, whole: Callable[[], Factors], *, irreducible: bool) -> Decay:
         """`whole` gives the factors of the whole chain, should they be needed."""
-        if self.classes.count == 1:
+        if irreducible:
             return slowest_decay(self.chain, whole(), 0, self._engine, self._factorise, self._rtol)
         _, tied = self.slowest_classes(np.ones(self.classes.count, np.bool_))
         # Of equally slow classes in a row, the last wins by a power of the time.

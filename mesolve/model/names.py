@@ -11,7 +11,18 @@ _PLAIN = ("mean_count", "variance", "error_estimate", "relaxation_time", "specie
 # Parameters become dimensions in a sweep, so they must not take these names either.
 RESULT_NAMES = frozenset([*_PLAIN, *_WITH_LOG10, *(f"log10_{name}" for name in _WITH_LOG10)])
 NOT_FOR_SPECIES = frozenset(
-    ["action", "cut_short", "events", "hit", "message", "passage_density", "passage_time", "run", "survival"]
+    [
+        "action",
+        "cut_short",
+        "events",
+        "hit",
+        "initial_probability",
+        "message",
+        "passage_density",
+        "passage_time",
+        "run",
+        "survival",
+    ]
 )
 RANDOM_LAWS = ("geometric", "poisson", "survivors")
 

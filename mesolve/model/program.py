@@ -16,7 +16,7 @@ from mesolve.model.limits import MAX_DEPTH, MAX_REACTANTS
 STACK_SIZE = 2 * MAX_DEPTH + 8
 
 # Loads, then functions of two arguments, then of one, then of three.
-_CONSTANT, _COUNT, _TIME = range(3)
+CONSTANT, COUNT, TIME = range(3)
 _BINARY = (
     "+",
     "-",
@@ -36,8 +36,8 @@ _BINARY = (
     "mod",
     "binomial",
 )
-_ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _POWER, _LESS, _AT_MOST, _MORE, _AT_LEAST = range(3, 12)
-_EQUAL, _UNEQUAL, _AND, _OR, _MIN, _MAX, _MOD, _BINOMIAL = range(12, 20)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, LESS, AT_MOST, MORE, AT_LEAST = range(3, 12)
+EQUAL, UNEQUAL, AND, OR, MIN, MAX, MOD, BINOMIAL = range(12, 20)
 _UNARY = (
     "unary -",
     "not",
@@ -53,9 +53,9 @@ _UNARY = (
     "ceil",
     "factorial",
 )
-_NEGATE, _NOT, _EXP, _LOG, _SQRT, _SIN, _COS, _TAN, _TANH, _ABS, _FLOOR, _CEIL, _FACTORIAL = range(20, 33)
-_GAMMA, _WHERE = range(33, 35)
-_OPCODES = {name: code for code, name in enumerate((*_BINARY, *_UNARY, "gamma", "where"), start=_ADD)}
+NEGATE, NOT, EXP, LOG, SQRT, SIN, COS, TAN, TANH, ABS, FLOOR, CEIL, FACTORIAL = range(20, 33)
+GAMMA, WHERE = range(33, 35)
+_OPCODES = {name: code for code, name in enumerate((*_BINARY, *_UNARY, "gamma", "where"), start=ADD)}
 
 
 class Program(NamedTuple):
@@ -100,7 +100,7 @@ class Assembler:
         return len(self._starts) - 2
 
     def _load(self, node: Node) -> tuple[int, int]:
-        return _CONSTANT, self._slots.setdefault(node, len(self._slots))
+        return CONSTANT, self._slots.setdefault(node, len(self._slots))
 
     def _spelled_out(self, node: Node) -> list[tuple[int, int]]:
         if not isinstance(node, Call):
@@ -113,8 +113,8 @@ class Assembler:
             return []
         if isinstance(node, Name):
             if node.name in self._species:
-                return [(_COUNT, self._species[node.name])]
-            return [(_TIME, 0)] if node.name == self._time else []
+                return [(COUNT, self._species[node.name])]
+            return [(TIME, 0)] if node.name == self._time else []
         parts = [self._varying(argument) for argument in node.arguments]
         if not any(parts):
             return []
@@ -143,48 +143,48 @@ def _binomial(n: float, k: float) -> float:
 
 
 @leaf
-def _rare_binary(opcode: int, a: float, b: float) -> float:
-    if opcode == _POWER:
+def apply_rare_binary(opcode: int, a: float, b: float) -> float:
+    if opcode == POWER:
         return a * a if b == 2.0 else math.pow(a, b)
     # A settled `and` or `or` ignores an undefined right side; otherwise NaN spreads.
-    if opcode == _AND and a == 0.0:
+    if opcode == AND and a == 0.0:
         return 0.0
-    if opcode == _OR and abs(a) > 0.0:
+    if opcode == OR and abs(a) > 0.0:
         return 1.0
     if math.isnan(a) or math.isnan(b):
         return math.nan
-    if opcode <= _AT_MOST:
-        return 1.0 if a < b or (opcode == _AT_MOST and a == b) else 0.0
-    if opcode <= _AT_LEAST:
-        return 1.0 if a > b or (opcode == _AT_LEAST and a == b) else 0.0
-    if opcode <= _UNEQUAL:
-        return 1.0 if (a == b) == (opcode == _EQUAL) else 0.0
-    if opcode <= _OR:
+    if opcode <= AT_MOST:
+        return 1.0 if a < b or (opcode == AT_MOST and a == b) else 0.0
+    if opcode <= AT_LEAST:
+        return 1.0 if a > b or (opcode == AT_LEAST and a == b) else 0.0
+    if opcode <= UNEQUAL:
+        return 1.0 if (a == b) == (opcode == EQUAL) else 0.0
+    if opcode <= OR:
         return 1.0 if b != 0.0 else 0.0
-    if opcode <= _MAX:
-        return min(a, b) if opcode == _MIN else max(a, b)
-    return a - b * np.floor(a / b) if opcode == _MOD else _binomial(a, b)
+    if opcode <= MAX:
+        return min(a, b) if opcode == MIN else max(a, b)
+    return a - b * np.floor(a / b) if opcode == MOD else _binomial(a, b)
 
 
 @leaf
-def _unary(opcode: int, a: float) -> float:
-    if opcode == _NEGATE:
+def apply_unary(opcode: int, a: float) -> float:
+    if opcode == NEGATE:
         return -a
-    if opcode == _NOT:
+    if opcode == NOT:
         return a if math.isnan(a) else 1.0 if a == 0.0 else 0.0
-    if opcode <= _LOG:
-        return math.exp(a) if opcode == _EXP else math.log(a)
-    if opcode == _SQRT:
+    if opcode <= LOG:
+        return math.exp(a) if opcode == EXP else math.log(a)
+    if opcode == SQRT:
         return math.sqrt(a)
-    if opcode <= _COS:
-        return math.sin(a) if opcode == _SIN else math.cos(a)
-    if opcode <= _TANH:
-        return math.tan(a) if opcode == _TAN else math.tanh(a)
-    if opcode == _ABS:
+    if opcode <= COS:
+        return math.sin(a) if opcode == SIN else math.cos(a)
+    if opcode <= TANH:
+        return math.tan(a) if opcode == TAN else math.tanh(a)
+    if opcode == ABS:
         return abs(a)
-    if opcode <= _CEIL:
-        return float(np.floor(a) if opcode == _FLOOR else np.ceil(a))
-    a += opcode == _FACTORIAL
+    if opcode <= CEIL:
+        return float(np.floor(a) if opcode == FLOOR else np.ceil(a))
+    a += opcode == FACTORIAL
     if a != np.floor(a) or a > 171.0:
         return math.gamma(a)
     value = 1.0 if a > 0.0 else math.nan
@@ -200,29 +200,29 @@ def run(program: Program, k: int, counts: Floats, time: float, stack: Floats) ->
     top, depth = 0.0, 0
     for step in range(program.starts[k], program.starts[k + 1]):
         opcode = code[step, 0]
-        if opcode <= _TIME:
+        if opcode <= TIME:
             stack[depth] = top
             depth += 1
             operand = code[step, 1]
-            top = program.constants[operand] if opcode == _CONSTANT else counts[operand] if opcode == _COUNT else time
-        elif opcode <= _BINOMIAL:
+            top = program.constants[operand] if opcode == CONSTANT else counts[operand] if opcode == COUNT else time
+        elif opcode <= BINOMIAL:
             depth -= 1
-            if opcode == _MULTIPLY:
+            if opcode == MULTIPLY:
                 top = stack[depth] * top
-            elif opcode == _ADD:
+            elif opcode == ADD:
                 top = stack[depth] + top
-            elif opcode == _SUBTRACT:
+            elif opcode == SUBTRACT:
                 top = stack[depth] - top
-            elif opcode == _DIVIDE:
+            elif opcode == DIVIDE:
                 top = stack[depth] / top
             else:
-                top = _rare_binary(opcode, stack[depth], top)
-        elif opcode == _WHERE:
+                top = apply_rare_binary(opcode, stack[depth], top)
+        elif opcode == WHERE:
             depth -= 2
             condition = stack[depth]
             top = condition if math.isnan(condition) else stack[depth + 1] if condition != 0.0 else top
         else:
-            top = _unary(opcode, top)
+            top = apply_unary(opcode, top)
     return top
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from mesolve._kernels import Floats
 from mesolve.model.expressions import COMPARISONS, Call, Name, Node, to_text, walk
 from mesolve.model.places import Place
-from mesolve.model.program import _CONSTANT, _TIME
+from mesolve.model.program import CONSTANT, TIME
 from mesolve.model.system import System
 
 
@@ -32,9 +32,9 @@ def switch_times(system: System, condition: int, place: Place) -> Floats:
     program = system.network.program
     code = program.code[program.starts[condition] : program.starts[condition + 1]]
     times = []
-    for step in np.flatnonzero(code[:, 0] == _TIME):
+    for step in np.flatnonzero(code[:, 0] == TIME):
         # In postfix order `t < c` is (t, c, <) and `c < t` is (c, t, <).
-        constant = step + 1 if code[step + 1, 0] == _CONSTANT else step - 1
+        constant = step + 1 if code[step + 1, 0] == CONSTANT else step - 1
         times.append(float(program.constants[code[constant, 1]]))
     return np.unique(np.array([time for time in times if 0 <= time < math.inf], np.float64))
 

@@ -6,7 +6,7 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from mesolve.model.constants import ConstantTable
-from mesolve.model.expressions import Call, Name, Node, Number, mentions, to_text
+from mesolve.model.expressions import COMPARISONS, Call, Name, Node, Number, mentions, to_text, walk
 from mesolve.model.limits import MAX_TOTAL_TERMS
 from mesolve.model.names import RANDOM_LAWS, Names
 from mesolve.model.places import Place
@@ -65,6 +65,8 @@ class Structure:
         self.until = self.expressions[self._add(document.until or _all_zero(self.species))]
         self.resets = tuple(map(self._add_reset, document.resets))
         self.time_dependent = any(map(self.mentions_time, self.expressions))
+        self.has_constant_rates = not any(map(names.varying, self.expressions[: len(document.reactions)]))
+        self.until_gaps = [self._add(gap) for gap in _gaps(self.until)] if document.until else []
         self.reports = {n.name: self._add(n) for n in document.reports if n.name not in names.species}
         self.table = ConstantTable(names.constants, self._slots)
         self.program = self._assembler.program(np.empty(0))
@@ -145,6 +147,16 @@ def side_text(terms: tuple[Term, ...]) -> str:
         return ("" if term.coefficient == Number("1") else f"{to_text(term.coefficient, 9)} ") + term.species.name
 
     return " + ".join(map(shown, terms)) or "0"
+
+
+def _gaps(condition: Node) -> list[Node]:
+    """The difference between the two sides of each comparison, unless it only asks whether a count is 0."""
+    comparisons = (part for part in walk(condition) if isinstance(part, Call) and part.function in COMPARISONS)
+    return [
+        Call("-", part.arguments, part.place)
+        for part in comparisons
+        if not (isinstance(part.arguments[0], Name) and part.arguments[1] == Number("0"))
+    ]
 
 
 def _all_zero(species: tuple[str, ...]) -> Node:

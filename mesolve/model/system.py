@@ -81,7 +81,7 @@ class System:
     @property
     def refills(self) -> bool:
         """Whether anything can appear when every count is 0."""
-        adding = (self.changes > 0).any(axis=1)
+        adding = self.changes.max(axis=1) > 0
         adding[[draw.reaction for draw in self.draws if draw.law != "survivors" and draw.parameter]] = True
         rates = self.propensities(np.zeros(len(self.species)))[0]
         # A rate that varies with time may be 0 at first and not later.

@@ -65,12 +65,12 @@ def tokenise(line: Place) -> list[Token]:
     text = line.text.partition("#")[0]
     sides_end = len(text.partition("@")[0]) if "@" in text and _ARROW.search(text) else 0
     tokens: list[Token] = []
-    position = line.column - 1
+    position, brackets = line.column - 1, 0
     while position < len(text):
         place = line.at(position + 1)
         if len(tokens) > MAX_TERMS:
             raise place.error(f"a line may hold at most {MAX_TERMS:,} terms and signs.")
-        if position < sides_end and (match := _COEFFICIENT.match(text, position)):
+        if position < sides_end and not brackets and (match := _COEFFICIENT.match(text, position)):
             tokens.append(Token("number", match[0], place))
         elif match := _TOKEN.match(text, position):
             tokens += _read(match, place)
@@ -78,6 +78,7 @@ def tokenise(line: Place) -> list[Token]:
             letter = text[position]
             raise place.error(f"unexpected character {letter!r} (U+{ord(letter):04X}).")
         position = match.end()
+        brackets += (match[0] == "(") - (match[0] == ")")
     return [*tokens, Token("end", "", line.at(len(text.rstrip()) + 1))]
 
 

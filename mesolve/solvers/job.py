@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mesolve._errors import SolveError
-from mesolve._kernels import Bools, Floats
+from mesolve._kernels import Bools, Floats, kernel
 from mesolve._progress import Progress, progress
 from mesolve.linalg.chain import Chain, Factors
 from mesolve.linalg.elimination import Plan, analyse
@@ -109,13 +109,18 @@ def rounding_floor(values: list[Wide], states: int) -> float:
 def moments(space: Space, law: Wide) -> dict[str, Floats]:
     """The mean and variance of each species, and of each reported expression."""
     system, weights = space.system, law.to_float()
-    columns = [space.states[:, s] for s in range(len(system.species))]
-    columns += [np.where(weights > 0, system.evaluate(k, space.states), 0.0) for k in system.structure.reports.values()]
-    peak, means, variances = np.argmax(weights), [], []
-    for values in columns:
-        # Measured from the peak, so that a constant has variance exactly 0.
-        offsets = values - values[peak]
-        shift = (weights * offsets).sum()
-        means.append(values[peak] + shift)
-        variances.append((weights * (offsets - shift) ** 2).sum())
-    return {"mean_count": np.array(means), "variance": np.array(variances)}
+    columns = [space.states[:, s].astype(np.float64) for s in range(len(system.species))]
+    columns += [system.evaluate(k, space.states) for k in system.structure.reports.values()]
+    means, variances = np.array([_mean_and_variance(weights, values) for values in columns]).T
+    return {"mean_count": means, "variance": variances}
+
+
+@kernel
+def _mean_and_variance(weights: Floats, values: Floats) -> tuple[float, float]:
+    """Measured from the value at the peak, so that a constant has variance exactly 0."""
+    origin, shift, variance = values[np.argmax(weights)], 0.0, 0.0
+    for i in range(weights.size):
+        shift += weights[i] * (values[i] - origin) if weights[i] else 0.0
+    for i in range(weights.size):
+        variance += weights[i] * (values[i] - origin - shift) ** 2 if weights[i] else 0.0
+    return origin + shift, variance

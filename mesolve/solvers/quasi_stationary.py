@@ -67,9 +67,12 @@ def solve_directly(job: Job) -> Solution:
 
 
 def _answer(job: Job, space: Space) -> Answer:
-    _require_certain_end(job, space)
     alive = ~space.ended
     chain = space.chain.restricted(alive)
+    # Each state that has ended is a class of its own.
+    irreducible = space.classes.count == space.size - chain.size + 1
+    if not (irreducible and chain.exits.mantissa.any()):
+        _require_certain_end(job, space)
     start = int(np.count_nonzero(alive[: space.start]))
 
     @cache
@@ -77,7 +80,7 @@ def _answer(job: Job, space: Space) -> Answer:
         return job.pinned(space, alive, chain)
 
     survival = Survival(chain, job.engine, job.factorise, job.options.rtol)
-    decay = survival.limit(start, factors)
+    decay = survival.limit(start, factors, irreducible=irreducible)
     law = decay.law.scattered(space.size, alive)
 
     def guide() -> Guide:

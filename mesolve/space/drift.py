@@ -58,13 +58,6 @@ def spread_at(system: System, state: Floats) -> Floats:
     return np.asarray(axes * np.clip(sizes, 0.6 * POISSON_SPREAD, 40 * POISSON_SPREAD) @ axes.T)
 
 
-def landmarks(system: System) -> Floats:
-    """Counts next to the scheme's own constants, where a threshold or a narrow feature of a rate would be."""
-    constants = np.abs(system.constants)
-    near = np.floor(constants[(constants >= 2) & (constants < 1e15)])
-    return np.concatenate([near - 1, near, near + 1])
-
-
 def is_overflow(system: System, r: int, state: Floats) -> bool:
     """Whether an invalid rate is a fine number that doubles cannot compute, as opposed to a fault."""
     from mpmath import mp

@@ -14,9 +14,10 @@ from mesolve._kernels import Bools, Floats, Ints, kernel
 from mesolve.space.cut import face_value, fill_features
 
 _MOST_SPECIES_FOR_PAIRS = 8
-# Falling short costs a whole further solve; going too far costs a little.
-_OVERSHOOT = 1.25
+# For two species and for more. Falling short costs a further solve; going too far costs a little, or then a lot.
+_OVERSHOOT = (1.25, 1.1)
 _FEWEST_LEVELS = 3
+_THINNING = 0.15
 
 
 def directions(typical: Floats) -> Floats:
@@ -53,7 +54,9 @@ def around(faces: Floats, points: Floats, spread: Floats, jumps: Floats) -> Floa
     roots = np.sqrt(points)[:, np.newaxis]
     gradients = 2 * flat * (roots + 1) + curved
     steps = gradients @ spread
-    roots = np.maximum(roots + steps / np.sqrt((steps * gradients).sum(axis=-1, keepdims=True)), 0.0)
+    steps /= np.sqrt((steps * gradients).sum(axis=-1, keepdims=True))
+    # A Poisson tail falls faster than a Gaussian in the root, once the step is as large as the root itself.
+    roots = np.maximum(roots + steps / (1 + np.maximum(steps, 0.0) / (roots + 1)) ** _THINNING, 0.0)
     return np.asarray(heights(faces, np.maximum(roots**2 + outwards(faces) * jumps, 0.0)).max(axis=0))
 
 
@@ -89,14 +92,15 @@ def pushed_out(faces: Floats, present: Floats, profile: Profile, jumps: Floats, 
     hidden = (profile.exposed | (past(points, 0.0, 1.0) > present).T) & (profile.height > -np.inf)
     limits, urgent = past(points[-1], 0.0, 1.5), past(points[-1], urgency, 1.5)
     bold, most = past(points[-1], 0.6, 4.0), past(points[-1], 1.5, 12.0)
+    overshoot = _OVERSHOOT[jumps.size > 2]
     seen = np.where(hidden.any(axis=1), np.argmax(hidden, axis=1), level + 1)
     for k in range(len(faces)):
         if seen[k] <= level:
-            guess = bold[k] if seen[k] < _FEWEST_LEVELS else _extrapolated(profile.height[k], seen[k], _OVERSHOOT)
+            guess = bold[k] if seen[k] < _FEWEST_LEVELS else _extrapolated(profile.height[k], seen[k], overshoot)
             limits[k] = max(urgent[k], min(guess, most[k]))
         elif _FEWEST_LEVELS <= seen.min() <= level:
             # Other faces may hold this one's contour back without touching it.
-            limits[k] = max(limits[k], min(_extrapolated(profile.height[k], seen.min(), 1.0), most[k]))
+            limits[k] = max(limits[k], min(_extrapolated(profile.height[k], seen.min(), min(overshoot, 1.0)), most[k]))
     return limits
 
 

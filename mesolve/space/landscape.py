@@ -11,7 +11,8 @@ import numpy as np
 
 from mesolve._kernels import Bools, Floats, Ints, kernel, leaf
 from mesolve.model.program import STACK_SIZE, Network, has_ended, propensity
-from mesolve.space.drift import Moves, landmarks, moves_of
+from mesolve.space.drift import Moves, moves_of
+from mesolve.space.rays import landmarks
 from mesolve.space.request import Request
 
 _WALKS, _LEAPS, _LONGEST_LEAP = 48, 12, 1e9
@@ -226,7 +227,9 @@ def _flow(
             return _ENDED, taken + 1
         total = _drift(network, moves, free, state, drift, gross, stack)
         if not total < math.inf:
-            return _RAN_AWAY if total == math.inf else _UNKNOWN, taken + 1
+            # A rate may overflow at a far probe, and yet pull the counts down.
+            has_grown = state.max() > 1.1 * path[0].max()
+            return _RAN_AWAY if total == math.inf and has_grown else _UNKNOWN, taken + 1
         pace = 0.0
         for j in range(size):
             count = state[free[j]]

@@ -13,8 +13,9 @@ from mesolve._kernels import Bools, Floats, Ints, inlined, kernel
 from mesolve.model.limits import MAX_COUNT
 from mesolve.model.program import STACK_SIZE, Network, has_ended, propensity
 from mesolve.space.cut import NO_LIMIT, Cut, box
-from mesolve.space.drift import Moves, is_overflow, landmarks, moves_of
+from mesolve.space.drift import Moves, is_overflow, moves_of
 from mesolve.space.enumeration import Space, too_many_states
+from mesolve.space.rays import first_firings, landmarks, with_crossings
 from mesolve.space.request import TAIL_DECADES, Answer, Request, Review, significant
 
 # Every small count, then steps of 3% to the largest count, then decades for the drift at infinity.
@@ -108,7 +109,7 @@ class Line:
         """The first cut; or the whole space, if it turns out to end by itself."""
         request = self._request
         counts = np.sort(np.concatenate([_SCAN, landmarks(request.system), [self._start, min(self._ceiling, 1e100)]]))
-        counts = np.floor(counts[counts <= self._ceiling])
+        counts = with_crossings(request.system, self._origin, self._slopes, np.floor(counts[counts <= self._ceiling]))
         trends, ended = self._scan(counts)
         ahead = counts > self._start
         ended &= request.absorbing
@@ -128,10 +129,19 @@ class Line:
         # Where the flows differ by less than their rounding, the last count that can tell decides, if it is large.
         last = np.flatnonzero(decided)[-1:]
         self.runaway = bool(unbounded and ((trends[last] == _RISING) & (decided[-1] | (counts[last] > 1e6))).any())
-        top = self._first_cut(counts, trends, target)
+        top = self._first_cut(counts, trends, max(target, self._last_waking(counts)))
         if self.runaway or top >= MAX_COUNT:
-            return self._beyond_reach(top, counts[(trends == _STILL) | (trends == _FALLING)])
+            pause = counts[(trends == _STILL) | (trends == _FALLING)].max(initial=0)
+            return self._beyond_reach(top, max(2 * pause + 100, target + self._jump))
         return top, None
+
+    def _last_waking(self, counts: Floats) -> float:
+        """The count by which every reaction that ever fires has begun to."""
+        system = self._request.system
+        if system.structure.has_constant_rates and len(system.species) == 1:
+            return float(system.reactants.max())
+        states = self._origin + counts[counts < MAX_COUNT, np.newaxis] * self._slopes
+        return float(first_firings(system, states[(states >= 0).all(axis=1)])[:, self._free].max(initial=0))
 
     def _first_cut(self, counts: Floats, trends: Ints, target: float) -> float:
         request = self._request
@@ -151,9 +161,9 @@ class Line:
         top = max(self._tail(self._mode, TAIL_DECADES + margin), self._start)
         return max(top, self._tail(anchor, margin) if anchor > self._mode else 0) + self._jump
 
-    def _beyond_reach(self, top: float, pauses: Floats) -> tuple[float, Space | None]:
-        """The drift never turns back. A rate of zero, or a reset, may still stop the population."""
-        search = _SEARCHED_FOR_AN_END if self._request.system.structure.resets else 2 * pauses.max(initial=0) + 100
+    def _beyond_reach(self, top: float, search: float) -> tuple[float, Space | None]:
+        """The drift never turns back. A rate of zero, the target or a reset may still stop the population."""
+        search = _SEARCHED_FOR_AN_END if self._request.system.structure.resets else search
         if space := self._if_closed(min(max(search, self._start, self._cover), _SEARCHED_FOR_AN_END)):
             self.runaway = False
             return top, space

@@ -24,13 +24,17 @@ _HOPELESS_ROUNDS, _HOPELESS_STATES = 5, 300_000
 
 
 class Region:
-    """The policy for several free species. The survey is made only if the bounds leave something to cut."""
+    """The policy for several free species. The survey is made only if there may be something to cut."""
 
     def __init__(self, request: Request) -> None:
         self._request = request
-        self._shaper = None if request.is_bounded else Shaper(request)
-        most = _SOLVED_WHOLE[request.system.conservation.free.size > 2]
-        self._closed = self._if_closed(self._shaper, most) if self._shaper else None
+        system, free = request.system, request.system.conservation.free.tolist()
+        most = _SOLVED_WHOLE[len(free) > 2]
+        is_finite = all(system.conservation.ceiling(system.start, s) < math.inf for s in free)
+        self._closed = self._whole(most) if is_finite and not request.is_bounded else None
+        self._shaper = None if request.is_bounded or self._closed else Shaper(request)
+        if self._shaper and not is_finite:
+            self._closed = self._if_closed(self._shaper, most)
         self.runaway = self._shaper is not None and self._shaper.landscape.runaway and self._closed is None
         self._pilot: Cut | None = None
         self._reaches_target = False
@@ -54,8 +58,11 @@ class Region:
         system, landscape = self._request.system, shaper.landscape
         if system.draws or (landscape.probes.max() > most and not (landscape.runaway and system.structure.resets)):
             return None
+        return self._whole(_SEARCHED_FOR_AN_END if landscape.runaway else most)
+
+    def _whole(self, most: int) -> Space | None:
         with contextlib.suppress(TooLargeError):
-            return self._request.explore(self._request.whole(), _SEARCHED_FOR_AN_END if landscape.runaway else most)
+            return self._request.explore(self._request.whole(), most)
         return None
 
     def next_space(self, cut: Cut) -> Space:

@@ -8,20 +8,20 @@ from mesolve._kernels import Floats
 from mesolve.model.limits import MAX_COUNT
 from mesolve.space import faces
 from mesolve.space.cut import NO_LIMIT, Cut
-from mesolve.space.drift import POISSON_SPREAD, landmarks, moves_of, spread_at
+from mesolve.space.drift import POISSON_SPREAD, moves_of, spread_at
 from mesolve.space.faces import Profile
 from mesolve.space.landscape import survey
 from mesolve.space.request import TAIL_DECADES, Request
+from mesolve.space.sights import covered_points, nearest_targets, wakings
 
 # In standard deviations.
 _PILOT_WIDTH = 6.0
 _LARGE_COUNT, _NEARLY_THERE = 150, 7
-_CONFIRMING_DECADES, _DEEPER, _FAR_ENOUGH = 4, 2.0, 100.0
+_CONFIRMING_DECADES, _DEEPER, _FAR_ENOUGH = 3, 2.0, 100.0
 _FIRST_BURST_DEPTH = 50.0
 # Boxes up to these sizes, for two species and for more, are filled down to zero: in a pilot that is
 # tried again, and in any cut.
 _FILLED_PILOT, _FILLED = (3e6, 4e5), (6e4, 2e4)
-_RAY = np.concatenate([np.arange(24.0), np.geomspace(24, 1e12, 600).round()])
 
 
 class Shaper:
@@ -37,9 +37,13 @@ class Shaper:
         # A flow that runs away says nothing of where the population stays.
         self._path = path[:1] if path.max() > MAX_COUNT else path
         self.centres = self.landscape.modes if len(self.landscape.modes) else self._path[-1:]
-        self._targets = self._nearest_targets() if request.absorbing else self.centres[:0]
+        self._targets = (
+            nearest_targets(request, self.centres, self.landscape.probes) if request.absorbing else self.centres[:0]
+        )
         self.faces = faces.directions(self.centres[:, self._free].max(axis=0))
-        self._anchors = np.concatenate([system.start[np.newaxis], self.landscape.modes, self._covered()])
+        self._anchors: Floats = np.concatenate(
+            [system.start[np.newaxis], self.landscape.modes, covered_points(request, self.centres)]
+        )
         self._limits = np.full(len(self.faces), -math.inf)
         self._present = self._limits
         self._poisson = POISSON_SPREAD * np.eye(self._free.size)
@@ -53,8 +57,8 @@ class Shaper:
 
     def pilot(self, attempt: int = 0) -> Cut:
         """Later attempts are wider, for when the first did not connect the start with the modes and the target."""
-        sinks = self.landscape.sinks
-        near = sinks[sinks.max(axis=1, initial=0) <= 30 * self.centres.max() + 100]
+        others = np.concatenate([self.landscape.sinks, wakings(self._request, self.centres)])
+        near = others[others.max(axis=1, initial=0) <= 30 * self.centres.max() + 1000]
         system, size = self._request.system, self._free.size
         ends = np.concatenate([self._anchors[0 if self._request.by_start else 1 :], self._targets, near])
         along = np.linspace(0, 1, 24)[:, np.newaxis, np.newaxis]
@@ -82,7 +86,7 @@ class Shaper:
         return math.ceil(min(depth, _FAR_ENOUGH)) + _CONFIRMING_DECADES
 
     def next_cut(self, profile: Profile) -> Cut:
-        """After a shallow pilot the cut may shrink. Otherwise every face moves out, so that whatever it distorts changes."""
+        """After a shallow pilot the cut may shrink. Otherwise every face moves out, so that its distortion changes."""
         self._has_only_grown = self._round > 0 or not (profile.exposed[:, : int(self.needed) - _NEARLY_THERE]).any()
         if self._has_only_grown:
             self._limits = np.maximum(self._limits, profile.rim)
@@ -110,37 +114,3 @@ class Shaper:
         return Cut(
             self._free, low, high, request.walls, self.faces, limits + 1e-9, _FIRST_BURST_DEPTH * 2.0**self._round
         )
-
-    def _covered(self) -> Floats:
-        """For each centre, the points at which a covered species, or every one, reaches its cover."""
-        request, system = self._request, self._request.system
-        reach = np.array(request.covered_free(), np.float64)
-        centres = system.start[np.newaxis] if request.by_start else self.centres
-        points = []
-        for centre in centres[:, self._free]:
-            for j in np.flatnonzero(reach >= 0):
-                points += [np.where(np.arange(reach.size) == j, count, centre) for count in (0, reach[j])]
-            points += [np.where(reach >= 0, reach, centre), np.where(reach >= 0, 0, centre)] * int(reach.max() >= 0)
-        return system.conservation.complete(np.reshape(points, (-1, reach.size)), system.start)
-
-    def _nearest_targets(self) -> Floats:
-        """From each centre, the first target state along each axis, both ways; failing those, any near one."""
-        system = self._request.system
-        counts = np.unique(np.concatenate([_RAY, landmarks(system)]))
-        found = []
-        for centre in np.rint(self.centres[:, self._free]):
-            for j in range(centre.size):
-                for ray in (counts[counts > centre[j]], counts[counts < centre[j]][::-1]):
-                    found.append(
-                        self._targets_among(np.where(np.arange(centre.size) == j, ray[:, np.newaxis], centre))[:1]
-                    )
-        if not sum(map(len, found)):
-            others = self._targets_among(np.concatenate([[0 * self._free], self.landscape.probes[:, self._free]]))
-            distances = np.linalg.norm(np.sqrt(others) - np.sqrt(self.centres[0]), axis=1)
-            found = [others[np.argsort(distances)[:1]]]
-        return np.concatenate(found)
-
-    def _targets_among(self, points: Floats) -> Floats:
-        system = self._request.system
-        states = system.conservation.complete(points, system.start).round(6)
-        return states[((states >= 0) & (states <= self._request.walls)).all(axis=1) & system.ended(states)]

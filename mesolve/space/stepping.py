@@ -32,6 +32,11 @@ class Resets(NamedTuple):
     before: Floats
 
 
+_NO_RESETS = Resets(
+    np.empty(0, np.int64), np.empty((0, 3), np.int64), np.empty(0, np.bool_), np.empty(0, np.bool_), np.empty(0)
+)
+
+
 class Search(NamedTuple):
     """The tables being filled, and scratch space. State i's jumps are `starts[i]:starts[i+1]`."""
 
@@ -50,6 +55,8 @@ class Search(NamedTuple):
 
 def resets_of(system: System) -> Resets:
     resets = system.structure.resets
+    if not resets:
+        return _NO_RESETS
     rows = [(k, *assignment) for k, reset in enumerate(resets) for assignment in reset.assignments]
     flags = np.zeros((2, len(resets)), np.bool_)
     triggers = np.array([reset.trigger for reset in resets], np.int64)

@@ -68,6 +68,11 @@ def test_a_coefficient_is_never_read_as_an_exponent():
     assert (system.species, system.changes.tolist()) == (("E", "S", "E1"), [[-2, -1, 2]])
 
 
+def test_numbers_in_a_coefficient_s_brackets_may_have_exponents():
+    system = system_of(parse("all A -> survivors(3e-09) A + poisson(1e3) B + (2e+1) C @ 1"))
+    assert ([draw.parameter for draw in system.draws], system.changes.tolist()) == ([3e-9, 1000], [[0, 0, 20]])
+
+
 def test_reversible_reactions():
     assert rates("2 A <-> B @ max(1, 2), 5", 4, 3) == [12, 15]
 

@@ -15,11 +15,11 @@ import mesolve
 from mesolve import load, parse, simulate
 from mesolve.cli.main import main
 from mesolve.model.expressions import COMPARISONS, FUNCTIONS
+from mesolve.model.intervals import bounds
 from mesolve.model.program import STACK_SIZE
 from mesolve.model.resets import reset_times
 from mesolve.model.scheme import system_of
 from mesolve.reference.simulation import memo
-from mesolve.reference.simulation.intervals import bounds
 
 BUSY = "0 -> geometric(2) A @ 3\nA -> B @ 1\nall B -> survivors(0.5) B @ 0.3\nwhen A > 12: A = 2, B = B + 1"
 JOBS = [

@@ -142,6 +142,26 @@ def test_an_upper_target_beyond_the_tail_still_counts():
     assert result.mean_time.sel(A=1000) == pytest.approx(walled.mean_time.sel(A=1000).item(), rel=RTOL)
 
 
+@pytest.mark.parametrize("until", ["3*A == 21003", "A^2 == 7001^2", "7.0005 < A/1000 < 7.0015"])
+def test_a_far_target_of_one_state_is_found(until):
+    scheme = parse("0 <-> A @ 5, 1")
+    expected = first_passage(scheme, until="A >= 7001").log10_mean_time.sel(A=0).item()
+    assert first_passage(scheme, until=until).log10_mean_time.sel(A=0) == pytest.approx(expected, abs=1e-11)
+
+
+def test_a_target_of_one_state_stops_an_unbiased_walk():
+    result = solve(parse("0 -> A @ 1\nA => 0 @ 1\nA = 10\nuntil A == 0 or A == 6000"))
+    assert result.mte == pytest.approx(1 / (4 * np.sin(np.pi / 12_000) ** 2), rel=RTOL)
+
+
+@pytest.mark.parametrize("rest", ["3 A -> A @ 1\n200 A -> 0 @ 1\nA = 2", "2 A -> 0 @ 1\nA => 0 @ A > 300\nA = 1"])
+def test_a_reaction_that_fires_only_beyond_the_tail_can_decide_the_fate(rest):
+    scheme = parse(f"A -> 3 A @ 2\n{rest}")
+    result, walled = solve(scheme), solve(scheme, bounds={"A": 900})
+    assert result.attrs["fate"] == "extinction"
+    assert result.log10_mte == pytest.approx(walled.log10_mte.item(), abs=1e-11)
+
+
 def test_time_variance_keeps_its_digits_when_the_time_is_nearly_certain():
     result = first_passage(parse("0 -> A @ 4"), until="A >= 1000000")
     steps = 1e6 - np.arange(0, 10**6, 997)

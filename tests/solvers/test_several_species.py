@@ -157,6 +157,19 @@ def test_a_passage_that_no_cut_can_settle_is_refused():
         first_passage(parse("0 <-> A @ 8, 1\nB -> 2 B @ 1\nA = 8\nB = 1\nuntil A == 0"))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 <-> A @ 2, 1\n0 <-> B @ 2, 1\nuntil A - B == 131",
+        "A -> 2 A @ 1\n2 A -> A @ 1\n0 <-> B @ 2, 1\nA + 90 B -> 0 @ 1\nA = 1\nuntil A == 0",
+    ],
+    ids=["a-thin-target", "a-reaction-that-needs-many"],
+)
+def test_an_end_far_beyond_the_tails_is_found(text):
+    result, walled = solve(parse(text)), solve(parse(text), bounds={"A": 200, "B": 200})
+    assert result.log10_mte == pytest.approx(walled.log10_mte.item(), abs=1e-11)
+
+
 def test_a_parity_trap_beside_another_species():
     result = first_passage(parse("A -> 3 A @ 1\n2 A -> 0 @ 1\n0 <-> B @ 1, 1\nA = 1\nuntil A == 0"))
     assert result.hit_probability.sel(A=1, B=0) == 0

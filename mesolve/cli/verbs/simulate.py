@@ -42,7 +42,7 @@ def simulate(
 
     result = simulate(
         load_scheme(source, values),
-        times=None if times is None else _times(times),
+        times=None if times is None else axis_values("times", times),
         histogram="quasi_stationary" if histogram == "qsd" else histogram,
         **given(options),
     )
@@ -50,10 +50,6 @@ def simulate(
     about = ("runs", "runs_cut_short", "runs_escaped", "runs_over_budget", "seed", "message")
     scalars = scalars_of(last) | {"events": int(result["events"].sum())} | {name: result.attrs[name] for name in about}
     output.deliver(result, _summary(result, scalars), scalars)
-
-
-def _times(text: str) -> list[Any]:
-    return axis_values("times", text)
 
 
 def _summary(result: "xr.Dataset", scalars: dict[str, Any]) -> str:

@@ -7,9 +7,9 @@ import click
 
 import mesolve
 from mesolve._numbers import power_of_ten
+from mesolve.cli.grids import axis_values
 from mesolve.cli.options import load_scheme, scheme_arguments, until_option
 from mesolve.cli.output import Output, aligned, output_options, scalars_of
-from mesolve.cli.verbs.simulate import _times
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,7 +26,9 @@ _MOST_ROWS = 20
 @output_options
 def command(source: str, values: tuple[str, ...], until: str | None, times: str | None, output: Output) -> None:
     """Approximate the MTE and the distribution by WKB theory."""
-    result = mesolve.wkb(load_scheme(source, values), until=until, times=None if times is None else _times(times))
+    result = mesolve.wkb(
+        load_scheme(source, values), until=until, times=None if times is None else axis_values("times", times)
+    )
     scalars = scalars_of(result)
     scalars |= {name: result.attrs[name] for name in ("regime", "matching", "reason") if name in result.attrs}
     scalars |= {name: result[name].values for name in ("fixed_point", "stable", "time", "mean_field") if name in result}

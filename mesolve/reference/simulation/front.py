@@ -2,16 +2,16 @@
 
 import math
 import numbers
-import os
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from mesolve._cores import usable_cores
 from mesolve._errors import SchemeError
 from mesolve._kernels import Floats
 from mesolve.model.limits import MAX_COUNT
-from mesolve.model.program import _CONSTANT
+from mesolve.model.program import CONSTANT
 from mesolve.model.scheme import Scheme, system_of, with_until
 from mesolve.model.system import System
 from mesolve.reference.simulation.ensemble import passages, trajectories
@@ -149,11 +149,11 @@ def _default_ceiling(system: System, is_passage: bool) -> int:
     """Well above the start, and above any number that `until` or a reset names."""
     program, first = system.network.program, len(system.changes)
     code = program.code[program.starts[first] :]
-    named = np.abs(program.constants[code[code[:, 0] == _CONSTANT, 1]])
+    named = np.abs(program.constants[code[code[:, 0] == CONSTANT, 1]])
     largest = max(float(system.start.max()), float(named[named <= MAX_COUNT].max(initial=0)))
     return int(min(max(_PASSAGE_CEILING if is_passage else _TIMED_CEILING, 10 * largest), MAX_COUNT))
 
 
 def threads_of(threads: int | None) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     return whole_number("threads", threads, cores, _MOST_THREADS)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Bools, Floats, Ints, leaf
-from mesolve.reference.simulation.compiling import inner, merged
+from mesolve._kernels import Bools, Floats, Ints, inner, leaf, merged
 from mesolve.reference.simulation.jumps import (
     apply_resets,
     chosen,

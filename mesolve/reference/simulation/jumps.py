@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Floats
+from mesolve._kernels import Floats, inner, merged
 from mesolve.model.limits import MAX_COUNT
 from mesolve.model.program import propensity, run
-from mesolve.reference.simulation.compiling import inner, merged
 from mesolve.reference.simulation.tables import (
     BAD_CONDITION,
     BAD_RATE,

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Floats, Int32s, Ints
-from mesolve.reference.simulation.compiling import inner, merged
+from mesolve._kernels import Floats, Int32s, Ints, inner, merged
 from mesolve.reference.simulation.tables import Rules
 from mesolve.reference.simulation.variates import TICKETS, fraction, scramble
 

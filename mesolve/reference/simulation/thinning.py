@@ -8,10 +8,9 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Bools, Floats
+from mesolve._kernels import Bools, Floats, merged
+from mesolve.model.intervals import bounds
 from mesolve.model.program import propensity
-from mesolve.reference.simulation.compiling import merged
-from mesolve.reference.simulation.intervals import bounds
 from mesolve.reference.simulation.jumps import chosen, sum_rates
 from mesolve.reference.simulation.tables import GOING, STALLED, STOPPED, TIME, WINDOW, Rules, Walker
 from mesolve.reference.simulation.variates import exponential, uniform

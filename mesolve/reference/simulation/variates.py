@@ -9,8 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mesolve._kernels import Floats, inlined, leaf
-from mesolve.reference.simulation.compiling import inner, merged
+from mesolve._kernels import Floats, inlined, inner, leaf, merged
 
 Stream = NDArray[np.uint64]
 

@@ -20,8 +20,10 @@ def draw(dataset: xr.Dataset, figure: Figure) -> None:
     if len(names) == 1:
         _draw_lines(dataset, names[0], figure)
         return
-    figure.set_size_inches(10, 5.5)
-    for axes, (variable, label) in zip(figure.subplots(1, 2), _LABELS.items(), strict=True):
+    # A hit that is certain from everywhere needs no map.
+    panels = list(_LABELS.items())[bool(dataset["hit_probability"].min() == 1) :]
+    figure.set_size_inches(5 * len(panels) + 1, 5.5)
+    for axes, (variable, label) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         counts, logs = tabulate(dataset[variable], names[:2])
         draw_image(axes, names[:2], counts, logs.round(10), label)
 

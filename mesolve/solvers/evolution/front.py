@@ -1,8 +1,6 @@
 """The public `evolve`."""
 
 import numbers
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -64,7 +62,7 @@ def evolve(
         ground = Ground(frame, Scouts(frame, times, atol), atol, most_leak, float(times[-1]))
         course = ForcedCourse(ground, rates) if rates else Course(ground)
         record = Record(system, times, layout, atol, passage=passage)
-        with _interruptible(), progress("evolve") as bar:
+        with progress("evolve") as bar:
             March(course, record, atol, bar).run(start.states, start.masses)
         if (excess := ground.scouts.excess(record.moments)) <= 1:
             break
@@ -85,20 +83,6 @@ def evolve(
         "method": ", ".join(sorted(course.methods)) or "none",
     }
     return record.to_dataset(provenance(start.scheme, "evolve", details))
-
-
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """Numba turns a Ctrl-C that arrives as a kernel returns several arrays into a chain of SystemErrors."""
-    try:
-        yield
-    except SystemError as error:
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
-            cause = cause.__cause__
-        if isinstance(cause, KeyboardInterrupt):
-            raise cause from None
-        raise
 
 
 def _checked_times(times: ArrayLike) -> Floats:

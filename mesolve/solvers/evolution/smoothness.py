@@ -11,15 +11,15 @@ import numpy as np
 
 from mesolve._kernels import Floats, kernel
 from mesolve.model import program as ops
+from mesolve.model.intervals import bounds
 from mesolve.model.program import STACK_SIZE, Program, evaluate
-from mesolve.reference.simulation.intervals import bounds
 from mesolve.solvers.evolution.terms import Term
 
 DISC = 8.0
 _BELOW_ROUNDING = 1e-17
-_ARITHMETIC = (ops._ADD, ops._SUBTRACT, ops._MULTIPLY, ops._DIVIDE, ops._POWER)
-_FUNCTIONS = (ops._NEGATE, ops._EXP, ops._LOG, ops._SQRT, ops._SIN, ops._COS, ops._TAN, ops._TANH)
-_GAMMAS = (ops._GAMMA, ops._FACTORIAL, ops._BINOMIAL)
+_ARITHMETIC = (ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.DIVIDE, ops.POWER)
+_FUNCTIONS = (ops.NEGATE, ops.EXP, ops.LOG, ops.SQRT, ops.SIN, ops.COS, ops.TAN, ops.TANH)
+_GAMMAS = (ops.GAMMA, ops.FACTORIAL, ops.BINOMIAL)
 
 
 class Ball(NamedTuple):
@@ -56,7 +56,7 @@ class Examination:
         return Ball(centre, radius, low, high, _grain(term.opcode, centre, arguments))
 
     def _radius(self, opcode: int, value: Floats, arguments: list[Ball]) -> Floats:
-        if opcode == ops._TIME:
+        if opcode == ops.TIME:
             return np.array([DISC / 2 * (self._last - self._first)])
         if opcode in _ARITHMETIC:
             return _arithmetic(opcode, np.abs(value), *arguments)
@@ -70,11 +70,11 @@ class Examination:
 
 
 def _grain(opcode: int, value: Floats, arguments: list[Ball]) -> Floats:
-    if opcode in (ops._SIN, ops._COS, ops._TANH):
+    if opcode in (ops.SIN, ops.COS, ops.TANH):
         return np.abs(value)
-    if opcode in (ops._ADD, ops._SUBTRACT):
+    if opcode in (ops.ADD, ops.SUBTRACT):
         return arguments[0].grain + arguments[1].grain
-    if opcode == ops._MULTIPLY:
+    if opcode == ops.MULTIPLY:
         a, b = arguments
         return np.fmax(a.grain * np.abs(b.centre), b.grain * np.abs(a.centre))
     return np.zeros(1)
@@ -82,12 +82,12 @@ def _grain(opcode: int, value: Floats, arguments: list[Ball]) -> Floats:
 
 def _arithmetic(opcode: int, size: Floats, a: Ball, b: Ball) -> Floats:
     x, y = np.abs(a.centre), np.abs(b.centre)
-    if opcode in (ops._ADD, ops._SUBTRACT):
+    if opcode in (ops.ADD, ops.SUBTRACT):
         first, second = (np.where(p.high - p.low <= _BELOW_ROUNDING * size, 0.0, p.radius) for p in (a, b))
         return first + second
-    if opcode == ops._MULTIPLY:
+    if opcode == ops.MULTIPLY:
         return np.asarray(x * b.radius + y * a.radius + a.radius * b.radius)
-    if opcode == ops._DIVIDE:
+    if opcode == ops.DIVIDE:
         return np.where(b.radius < y, (a.radius + size * b.radius) / (y - b.radius), np.inf)
     logarithm = -np.log1p(-a.radius / x)
     general = size * np.expm1(y * logarithm + b.radius * (np.abs(np.log(x)) + logarithm))
@@ -96,19 +96,19 @@ def _arithmetic(opcode: int, size: Floats, a: Ball, b: Ball) -> Floats:
 
 
 def _function(opcode: int, centre: Floats, radius: Floats) -> Floats:
-    if opcode == ops._NEGATE:
+    if opcode == ops.NEGATE:
         return radius
-    if opcode == ops._EXP:
+    if opcode == ops.EXP:
         return np.asarray(-np.exp(centre + radius) * np.expm1(-radius))
-    if opcode == ops._LOG:
+    if opcode == ops.LOG:
         return -np.log1p(-radius / centre)
-    if opcode == ops._SQRT:
+    if opcode == ops.SQRT:
         return np.asarray(radius / (np.sqrt(centre) + np.sqrt(centre - radius)))
-    if opcode in (ops._SIN, ops._COS):
-        value, slope = np.abs([np.sin(centre), np.cos(centre)])[:: 1 if opcode == ops._SIN else -1]
+    if opcode in (ops.SIN, ops.COS):
+        value, slope = np.abs([np.sin(centre), np.cos(centre)])[:: 1 if opcode == ops.SIN else -1]
         return np.asarray(slope * np.sinh(radius) + 2 * value * np.sinh(radius / 2) ** 2)
     # The slope of tan is 1/cos^2 and that of tanh is 1/cosh^2; these are the least that they can be on the disc.
-    if opcode == ops._TAN:
+    if opcode == ops.TAN:
         least = np.abs(np.cos(centre)) - np.expm1(radius)
     else:
         least = np.maximum(np.sinh(np.abs(centre) - radius), np.cos(np.minimum(radius, 2.0)))
@@ -117,15 +117,15 @@ def _function(opcode: int, centre: Floats, radius: Floats) -> Floats:
 
 def _gamma(opcode: int, size: Floats, arguments: list[Ball]) -> Floats:
     """Right of z = 0, log Γ(z) has a slope of at most 1/Re z + log(1 + |z|) + π/2."""
-    balls = [(part.centre + (opcode != ops._GAMMA), part.radius) for part in arguments]
-    if opcode == ops._BINOMIAL:
+    balls = [(part.centre + (opcode != ops.GAMMA), part.radius) for part in arguments]
+    if opcode == ops.BINOMIAL:
         balls.append((balls[0][0] - balls[1][0] + 1, balls[0][1] + balls[1][1]))
     drift = np.zeros(1)
     for centre, radius in balls:
         slope = np.where(radius < centre, 1 / (centre - radius) + np.log1p(centre + radius) + np.pi / 2, np.inf)
         drift = drift + np.where(radius > 0, radius * slope, 0.0)
     radius = size * np.expm1(drift)
-    if opcode != ops._BINOMIAL:
+    if opcode != ops.BINOMIAL:
         return radius
     # With a whole k it is a polynomial in n, wherever n lies.
     n, k = arguments
@@ -138,16 +138,16 @@ def _gamma(opcode: int, size: Floats, arguments: list[Ball]) -> Floats:
 def _branch(opcode: int, arguments: list[Ball]) -> Floats:
     """The radius of the one branch that a switch takes throughout the span; NaN if it may take both."""
     a = arguments[0]
-    if opcode == ops._ABS:
+    if opcode == ops.ABS:
         return np.where((a.low >= 0) | (a.high <= 0), a.radius, np.nan)
-    if opcode == ops._WHERE:
+    if opcode == ops.WHERE:
         otherwise = np.where((a.low == 0) & (a.high == 0), arguments[2].radius, np.nan)
         return np.where((a.low > 0) | (a.high < 0), arguments[1].radius, otherwise)
-    if opcode in (ops._MIN, ops._MAX):
+    if opcode in (ops.MIN, ops.MAX):
         b = arguments[1]
-        if_below, if_above = (a.radius, b.radius) if opcode == ops._MIN else (b.radius, a.radius)
+        if_below, if_above = (a.radius, b.radius) if opcode == ops.MIN else (b.radius, a.radius)
         return np.where(a.high <= b.low, if_below, np.where(b.high <= a.low, if_above, np.nan))
-    if opcode == ops._MOD:
+    if opcode == ops.MOD:
         b = arguments[1]
         turns = np.floor(np.broadcast_arrays(a.low / b.low, a.low / b.high, a.high / b.low, a.high / b.high))
         settled = (turns == turns[0]).all(axis=0) & (b.low * b.high > 0)

@@ -39,30 +39,30 @@ def split_rates(system: System) -> tuple[list[TimedRate], Network]:
     That network has the jumps that exist at a time, at rates which the factors' sizes multiply.
     """
     network, constants = system.network, np.append(system.constants, [0.0, 1.0])
-    zero, one = [[ops._CONSTANT, constants.size - 2]], [[ops._CONSTANT, constants.size - 1]]
+    zero, one = [[ops.CONSTANT, constants.size - 2]], [[ops.CONSTANT, constants.size - 1]]
     code, starts = network.program.code.tolist(), network.program.starts.tolist()
     expressions: list[_Code] = [code[first:last] for first, last in pairwise(starts)]
     rates = []
     for r in range(len(system.changes)):
-        if all(opcode != ops._TIME for opcode, _ in expressions[r]):
+        if all(opcode != ops.TIME for opcode, _ in expressions[r]):
             continue
         steady, timed = list(one), list(one)
         for term, operation in _factors(_parsed(_program([expressions[r]], constants))):
             (timed if term.timed else steady).extend([*term.program.code.tolist(), [operation, 0]])
         alone = Network(_program([steady], constants), network.reactants[r : r + 1], network.mass_action[r : r + 1])
         rates.append(TimedRate(r, alone, _parsed(_program([timed], constants))))
-        sign = [*timed, *timed, [ops._ABS, 0], [ops._DIVIDE, 0]]
-        expressions[r] = [*timed, *steady, *sign, [ops._MULTIPLY, 0], *zero, [ops._WHERE, 0]]
+        sign = [*timed, *timed, [ops.ABS, 0], [ops.DIVIDE, 0]]
+        expressions[r] = [*timed, *steady, *sign, [ops.MULTIPLY, 0], *zero, [ops.WHERE, 0]]
     return rates, network._replace(program=_program(expressions, constants))
 
 
 def is_gentle(term: Term) -> bool:
     """Whether the time enters through sums, products and waves alone, which can hide no pulse."""
-    if not term.timed or term.opcode == ops._TIME:
+    if not term.timed or term.opcode == ops.TIME:
         return True
-    if term.opcode == ops._DIVIDE and not term.arguments[1].timed:
+    if term.opcode == ops.DIVIDE and not term.arguments[1].timed:
         return is_gentle(term.arguments[0])
-    plain = (ops._ADD, ops._SUBTRACT, ops._MULTIPLY, ops._NEGATE, ops._SIN, ops._COS)
+    plain = (ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.NEGATE, ops.SIN, ops.COS)
     return term.opcode in plain and all(map(is_gentle, term.arguments))
 
 
@@ -74,20 +74,20 @@ def _program(expressions: list[_Code], constants: Floats) -> Program:
 def _parsed(program: Program) -> Term:
     stack: list[Term] = []
     for step, (opcode, operand) in enumerate(program.code.tolist()):
-        arity = 0 if opcode <= ops._TIME else 2 if opcode <= ops._BINOMIAL else 3 if opcode == ops._WHERE else 1
+        arity = 0 if opcode <= ops.TIME else 2 if opcode <= ops.BINOMIAL else 3 if opcode == ops.WHERE else 1
         arguments = tuple(stack[len(stack) - arity :])
         del stack[len(stack) - arity :]
         size = 1 + sum(len(argument.program.code) for argument in arguments)
         own = Program(program.code[step + 1 - size : step + 1], np.array([0, size]), program.constants)
-        species = frozenset([operand] if opcode == ops._COUNT else []).union(*(a.species for a in arguments))
-        stack.append(Term(own, opcode, arguments, opcode == ops._TIME or any(a.timed for a in arguments), species))
+        species = frozenset([operand] if opcode == ops.COUNT else []).union(*(a.species for a in arguments))
+        stack.append(Term(own, opcode, arguments, opcode == ops.TIME or any(a.timed for a in arguments), species))
     return stack[0]
 
 
 def _factors(term: Term) -> list[tuple[Term, int]]:
     """Terms, each with the opcode that multiplies or divides by it."""
-    if term.timed and term.opcode == ops._MULTIPLY:
+    if term.timed and term.opcode == ops.MULTIPLY:
         return [*_factors(term.arguments[0]), *_factors(term.arguments[1])]
-    if term.timed and term.opcode == ops._DIVIDE:
-        return [*_factors(term.arguments[0]), (term.arguments[1], ops._DIVIDE)]
-    return [(term, ops._MULTIPLY)]
+    if term.timed and term.opcode == ops.DIVIDE:
+        return [*_factors(term.arguments[0]), (term.arguments[1], ops.DIVIDE)]
+    return [(term, ops.MULTIPLY)]

@@ -6,11 +6,12 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from mesolve._cores import usable_cores
 from mesolve._errors import Error, SchemeError, SolveError
 from mesolve._ranks import alone, is_collective
 from mesolve.model.scheme import system_of
 from mesolve.studies.sweep.task import Task
-from mesolve.studies.sweep.workers import Workers, usable_cores
+from mesolve.studies.sweep.workers import Workers
 
 _Result = TypeVar("_Result")
 

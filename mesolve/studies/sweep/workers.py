@@ -5,7 +5,6 @@ again, which needs a `__main__` guard. Its pools also lose every running call wh
 Here a death fails one call, the worker is replaced, and no worker outlives its parent.
 """
 
-import math
 import os
 import pickle
 import queue
@@ -15,23 +14,12 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, BinaryIO
 
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # A worker is no rank of its parent's MPI job.
 _MPI_PREFIXES = ("PMI_", "PMIX_", "OMPI_COMM_")
-_CONTAINER_QUOTA = Path("/sys/fs/cgroup/cpu.max")
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on, capped by a container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with suppress(OSError, ValueError):
-        quota, period = map(int, _CONTAINER_QUOTA.read_text().split())
-        cores = min(cores, math.ceil(quota / period))
-    return cores
 
 
 class Workers(ThreadPoolExecutor):

@@ -8,38 +8,37 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Floats, inlined
+from mesolve._kernels import Floats, inlined, inner, merged
 from mesolve.model.program import (
-    _ABS,
-    _ADD,
-    _AND,
-    _AT_LEAST,
-    _BINOMIAL,
-    _CONSTANT,
-    _COS,
-    _DIVIDE,
-    _FACTORIAL,
-    _GAMMA,
-    _LOG,
-    _MAX,
-    _MIN,
-    _MOD,
-    _MULTIPLY,
-    _NEGATE,
-    _NOT,
-    _POWER,
-    _SIN,
-    _SQRT,
-    _SUBTRACT,
-    _TAN,
-    _TIME,
-    _UNEQUAL,
-    _WHERE,
+    ABS,
+    ADD,
+    AND,
+    AT_LEAST,
+    BINOMIAL,
+    CONSTANT,
+    COS,
+    DIVIDE,
+    FACTORIAL,
+    GAMMA,
+    LOG,
+    MAX,
+    MIN,
+    MOD,
+    MULTIPLY,
+    NEGATE,
+    NOT,
+    POWER,
+    SIN,
+    SQRT,
+    SUBTRACT,
+    TAN,
+    TIME,
+    UNEQUAL,
+    WHERE,
     Program,
-    _rare_binary,
-    _unary,
+    apply_rare_binary,
+    apply_unary,
 )
-from mesolve.reference.simulation.compiling import inner, merged
 
 Interval = tuple[float, float]
 
@@ -75,15 +74,15 @@ def _quotient(a: float, b: float, c: float, d: float) -> Interval:
 @inner
 def _power(a: float, b: float, c: float, d: float) -> Interval:
     if a < 0.0 and c == d and c == np.floor(c):
-        low, high = _hull(_rare_binary(_POWER, a, c), _rare_binary(_POWER, b, c))
+        low, high = _hull(apply_rare_binary(POWER, a, c), apply_rare_binary(POWER, b, c))
         if b < 0.0 or c == 0.0:
             return low, high
         return (min(low, 0.0), high) if c > 0.0 else (-math.inf, math.inf)
     if a < 0.0 and c != d:
         return -math.inf, math.inf
     a = max(a, 0.0)
-    first = _hull(_rare_binary(_POWER, a, c), _rare_binary(_POWER, a, d))
-    second = _hull(_rare_binary(_POWER, b, c), _rare_binary(_POWER, b, d))
+    first = _hull(apply_rare_binary(POWER, a, c), apply_rare_binary(POWER, a, d))
+    second = _hull(apply_rare_binary(POWER, b, c), apply_rare_binary(POWER, b, d))
     return min(first[0], second[0]), max(first[1], second[1])
 
 
@@ -104,7 +103,7 @@ def _remainder(a: float, b: float, c: float, d: float) -> Interval:
 @inner
 def _gamma(a: float, b: float) -> Interval:
     """The absolute value is log-convex between poles, so it is largest at an end."""
-    low, high = _hull(_unary(_GAMMA, a), _unary(_GAMMA, b))
+    low, high = _hull(apply_unary(GAMMA, a), apply_unary(GAMMA, b))
     if a > 0.0:
         return (_GAMMA_MINIMUM if a < _GAMMA_MINIMUM_AT < b else low), high
     if np.ceil(a) <= b:
@@ -119,7 +118,7 @@ def _gamma(a: float, b: float) -> Interval:
 def _choose(a: float, b: float, c: float, d: float) -> Interval:
     if c == d and c == np.floor(c):
         if a >= c - 1.0 or c <= 0.0:
-            return _hull(_rare_binary(_BINOMIAL, a, c), _rare_binary(_BINOMIAL, b, c))
+            return _hull(apply_rare_binary(BINOMIAL, a, c), apply_rare_binary(BINOMIAL, b, c))
         low, high = 1.0, 1.0
         for j in range(int(min(c, 1e4))):
             low, high = _product(low, high, (a - j) / (j + 1), (b - j) / (j + 1))
@@ -128,8 +127,8 @@ def _choose(a: float, b: float, c: float, d: float) -> Interval:
         return -math.inf, math.inf
     # It grows with n for k >= 0, and is log-concave in k with its peak at n/2.
     if c >= 0.0:
-        least = _hull(_rare_binary(_BINOMIAL, a, c), _rare_binary(_BINOMIAL, a, d))[0]
-        return least, _rare_binary(_BINOMIAL, b, min(max(b / 2.0, c), d))
+        least = _hull(apply_rare_binary(BINOMIAL, a, c), apply_rare_binary(BINOMIAL, a, d))[0]
+        return least, apply_rare_binary(BINOMIAL, b, min(max(b / 2.0, c), d))
     top, first, second = _gamma(a + 1.0, b + 1.0), _gamma(c + 1.0, d + 1.0), _gamma(a - d + 1.0, b - c + 1.0)
     return _hull(top[0] / (first[1] * second[1]), top[1] / (first[0] * second[0]))
 
@@ -137,30 +136,30 @@ def _choose(a: float, b: float, c: float, d: float) -> Interval:
 @inner
 def _binary(opcode: int, a: float, b: float, c: float, d: float) -> Interval:
     """The operation on [a, b] and [c, d]."""
-    if opcode == _MULTIPLY:
+    if opcode == MULTIPLY:
         return _product(a, b, c, d)
-    if opcode == _ADD:
+    if opcode == ADD:
         return a + c, b + d
-    if opcode == _SUBTRACT:
+    if opcode == SUBTRACT:
         return a - d, b - c
-    if opcode == _DIVIDE:
+    if opcode == DIVIDE:
         return _quotient(a, b, c, d)
     if a == b and c == d:
-        value = _rare_binary(opcode, a, c)
+        value = apply_rare_binary(opcode, a, c)
         return value, value
-    if opcode == _POWER:
+    if opcode == POWER:
         return _power(a, b, c, d)
-    if opcode <= _AT_LEAST:
-        return _hull(_rare_binary(opcode, a, d), _rare_binary(opcode, b, c))
-    if opcode <= _UNEQUAL:
-        apart = _rare_binary(opcode, 0.0, 1.0)
+    if opcode <= AT_LEAST:
+        return _hull(apply_rare_binary(opcode, a, d), apply_rare_binary(opcode, b, c))
+    if opcode <= UNEQUAL:
+        apart = apply_rare_binary(opcode, 0.0, 1.0)
         return (apart, apart) if b < c or d < a else (0.0, 1.0)
-    if opcode < _MIN:
+    if opcode < MIN:
         (a, b), (c, d) = _truth(a, b), _truth(c, d)
-        return (a * c, b * d) if opcode == _AND else (max(a, c), max(b, d))
-    if opcode <= _MAX:
-        return _rare_binary(opcode, a, c), _rare_binary(opcode, b, d)
-    return _remainder(a, b, c, d) if opcode == _MOD else _choose(a, b, c, d)
+        return (a * c, b * d) if opcode == AND else (max(a, c), max(b, d))
+    if opcode <= MAX:
+        return apply_rare_binary(opcode, a, c), apply_rare_binary(opcode, b, d)
+    return _remainder(a, b, c, d) if opcode == MOD else _choose(a, b, c, d)
 
 
 @inner
@@ -173,25 +172,25 @@ def _passes(a: float, b: float, phase: float, period: float) -> bool:
 @inner
 def _function(opcode: int, a: float, b: float) -> Interval:
     if a == b:
-        value = _unary(opcode, a)
+        value = apply_unary(opcode, a)
         return value, value
-    if opcode == _NEGATE:
+    if opcode == NEGATE:
         return -b, -a
-    if opcode == _NOT:
+    if opcode == NOT:
         a, b = _truth(a, b)
         return 1.0 - b, 1.0 - a
-    if opcode >= _FACTORIAL:
-        return _gamma(a + (opcode == _FACTORIAL), b + (opcode == _FACTORIAL))
-    if opcode == _TAN and _passes(a, b, math.pi / 2.0, math.pi):
+    if opcode >= FACTORIAL:
+        return _gamma(a + (opcode == FACTORIAL), b + (opcode == FACTORIAL))
+    if opcode == TAN and _passes(a, b, math.pi / 2.0, math.pi):
         return -math.inf, math.inf
-    if _LOG <= opcode <= _SQRT:
+    if LOG <= opcode <= SQRT:
         a = max(a, 0.0)
-    low, high = _hull(_unary(opcode, a), _unary(opcode, b))
-    if _SIN <= opcode <= _COS:
-        crest = math.pi / 2.0 if opcode == _SIN else 0.0
+    low, high = _hull(apply_unary(opcode, a), apply_unary(opcode, b))
+    if SIN <= opcode <= COS:
+        crest = math.pi / 2.0 if opcode == SIN else 0.0
         low = -1.0 if _passes(a, b, crest + math.pi, 2.0 * math.pi) else low
         high = 1.0 if _passes(a, b, crest, 2.0 * math.pi) else high
-    return (0.0 if opcode == _ABS and a < 0.0 < b else low), high
+    return (0.0 if opcode == ABS and a < 0.0 < b else low), high
 
 
 @inlined
@@ -200,17 +199,17 @@ def bounds(program: Program, k: int, counts: Floats, first: float, last: float, 
     low, high, depth = 0.0, 0.0, 0
     for step in range(program.starts[k], program.starts[k + 1]):
         opcode, operand = program.code[step, 0], program.code[step, 1]
-        if opcode <= _TIME:
+        if opcode <= TIME:
             stack[depth], stack[depth + 1] = low, high
             depth += 2
-            if opcode == _TIME:
+            if opcode == TIME:
                 low, high = first, last
             else:
-                low = high = program.constants[operand] if opcode == _CONSTANT else counts[operand]
-        elif opcode <= _BINOMIAL:
+                low = high = program.constants[operand] if opcode == CONSTANT else counts[operand]
+        elif opcode <= BINOMIAL:
             depth -= 2
             low, high = _binary(opcode, stack[depth], stack[depth + 1], low, high)
-        elif opcode == _WHERE:
+        elif opcode == WHERE:
             depth -= 4
             surely, possibly = _truth(stack[depth], stack[depth + 1])
             if surely:

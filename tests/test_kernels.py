@@ -1,0 +1,26 @@
+"""The cache of compiled code."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import mesolve
+
+CALLEE = "from mesolve._kernels import kernel\n@kernel\ndef value():\n    return {}\n"
+CALLER = (
+    "from mesolve._kernels import kernel\nfrom mesolve.callee import value\n@kernel\ndef call():\n    return value()\n"
+)
+
+
+def test_a_change_in_a_callee_reaches_its_cached_callers(tmp_path):
+    (package := tmp_path / "mesolve").mkdir()
+    shutil.copy(Path(mesolve.__file__).with_name("_kernels.py"), package)
+    (package / "__init__.py").touch()
+    (package / "caller.py").write_text(CALLER)
+    script = "from mesolve.caller import call; print(call(), sum(call.stats.cache_hits.values()))"
+    outputs = []
+    for value in (1, 1, 22):
+        (package / "callee.py").write_text(CALLEE.format(value))
+        outputs.append(subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).strip())
+    assert outputs == ["1 0", "1 1", "22 0"]
