@@ -107,8 +107,8 @@ def show(title, figures):
     print(
         f"{title:28} {figures['states']:>11,} states {figures['seconds']:6.1f} s  {peaks} GB "
         f"({sum(figures['peaks']) / figures['states']:.0f} B/state)  {figures['iterations']} iterations "
-        f"({figures['hardest']} in the hardest solve), {figures['cycles']} cycles  MTE 1e{figures['log10_mte']:.2f}  error {figures['error']:.0e} "
-        f"(estimate {figures['estimate']:.0e}, target 1e-10)",
+        f"({figures['hardest']} in the hardest solve), {figures['cycles']} cycles  MTE 1e{figures['log10_mte']:.2f}  "
+        f"error {figures['error']:.0e} (estimate {figures['estimate']:.0e}, target 1e-10)",
         flush=True,
     )
     return figures

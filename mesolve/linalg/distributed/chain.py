@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mesolve._kernels import Bools, Floats, Ints
-from mesolve.linalg.distributed.rows import Halo, Rows
+from mesolve.linalg.distributed.rows import Block, Halo, Rows
 from mesolve.linalg.wide import Wide
 
 
@@ -43,6 +43,20 @@ class SharedChain:
         self.out, self.into, self.exits, self.points = out, out.transposed(), exits, points
         self.halo, self.team, self.size = out.halo, out.halo.team, out.halo.size
 
+    def add_jumps(self, rows: Ints, targets: Ints, rates: Floats) -> None:
+        """From this rank's `rows`, which ascend, to global numbers."""
+        halo, (starts, columns, values) = self.halo, self.out.inner
+        own = (targets >= halo.first) & (targets < halo.first + halo.size)
+        outer = zip(self.out.outer_entries(), (rows[~own], targets[~own], rates[~own]), strict=True)
+        foreign = [np.concatenate(pair) for pair in outer]
+        del self.out, self.into
+        ends = starts[rows[own] + 1]
+        starts = starts + np.searchsorted(rows[own], np.arange(starts.size)).astype(np.int32)
+        columns, values = np.insert(columns, ends, targets[own] - halo.first), np.insert(values, ends, rates[own])
+        inner = Block.of(Block(starts, columns, values).matrix(halo.size))
+        self.out = Rows.of(self.team, halo.offsets, inner, *foreign)
+        self.into, self.halo = self.out.transposed(), self.out.halo
+
     def after(self, states: Bools) -> Bools:
         """These states, and all that they lead to."""
         return self.out.reached_from(states)
@@ -53,6 +67,9 @@ class SharedChain:
 
     def rates_into(self, states: Bools) -> Floats:
         return self.out.times(states)
+
+    def has_jumps(self) -> Bools:
+        return self.rates_into(np.ones(self.size, np.bool_)) > 0
 
     def remove_jumps_into(self, states: Bools) -> Jumps:
         """Returns them, for the caller to count as exits or as leaks."""

@@ -25,6 +25,8 @@ class Pinned:
     ) -> None:
         self.chain, self.team, self.pins, self.members = chain, chain.team, pins, members
         self.exits = Wide.of(np.where(members, chain.exits, 0.0))
+        # A pin that nothing leaves has no excursion; any holding time will do for it.
+        chain.exits[chain.halo.marks(pins) & ~chain.has_jumps() & (chain.exits == 0)] = 1.0
         self._feeds = chain.remove_jumps_into(chain.halo.marks(pins))
         chain.exits += self._feeds.by_source()
         # The answer of a chain of n states moves by at most 2 n times the relative change in its rates.

@@ -18,6 +18,7 @@ from mesolve.solvers.iterative.laws import quasi_stationary_answer, stationary_a
 from mesolve.solvers.iterative.passage import passage_answer
 from mesolve.solvers.iterative.scouting import scouted_limits
 from mesolve.solvers.options import Options
+from mesolve.space.distributed.boundary import drop_traps
 from mesolve.space.distributed.cuts import Cuts
 from mesolve.space.request import Request
 
@@ -50,7 +51,7 @@ def shared_fate(system: System, options: Options, can_end: bool) -> str:
         if cuts.runaway or not can_end:
             return "runaway" if cuts.runaway else "persistence"
         share = cuts.first()
-        stuck = share.drop_traps(~share.reaches_target(), cuts.pins(share))
+        stuck = drop_traps(share, ~share.reaches_target(), share.nearest(cuts.landmarks))
         return "persistence" if share.holds_start(stuck) else "mixed" if team.count(stuck) else "extinction"
 
 

@@ -142,11 +142,7 @@ class SharedJob:
                 changes = np.maximum(changes, _changes(values, carry(earlier.by_state[name])))
             kept = answer.solved & (changes <= allowed)
             if overall <= allowed and not self.team.count(wanted & answer.solved & ~kept):
-                kept &= (
-                    wanted
-                    | ~answer.guide.pinned.members
-                    | far_from_cut(self.request, share, answer.guide, depth, reached)
-                )
+                kept &= wanted | far_from_cut(self.request, share, answer.guide, depth, reached)
                 return self._solution(share, answer, kept, self.team.largest(changes[kept], max(answer.error, overall)))
         self.cuts.advance(share, depth)
         return None

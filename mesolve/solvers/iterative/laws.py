@@ -12,6 +12,7 @@ from mesolve.linalg.distributed.decay import SlowestDecay
 from mesolve.linalg.distributed.pinned import Pinned, combination
 from mesolve.linalg.wide import Wide
 from mesolve.solvers.iterative.job import SharedAnswer, SharedJob
+from mesolve.space.distributed.boundary import drop_traps
 from mesolve.space.distributed.cuts import MOST_PINS
 from mesolve.space.distributed.depth import SharedGuide
 from mesolve.space.distributed.share import Share
@@ -20,8 +21,8 @@ _MOST_DESCENTS = 50
 
 
 def quasi_stationary_answer(job: SharedJob, share: Share) -> SharedAnswer:
-    chain, pins, rtol = share.chain, job.cuts.pins(share), job.options.rtol
-    _require_certain_end(job, share, share.drop_traps(~share.reaches_target(), pins))
+    chain, pins, rtol = share.chain, share.nearest(job.cuts.landmarks), job.options.rtol
+    _require_certain_end(job, share, drop_traps(share, ~share.reaches_target(), pins))
     alive = ~share.ended & ~share.dropped
     chain.exits += chain.set_aside(share.ended).by_source()
     pinned = job.pinned(share, alive, pins, rtol / 50)
@@ -50,8 +51,8 @@ def _require_certain_end(job: SharedJob, share: Share, stuck: Bools) -> None:
 def stationary_answer(job: SharedJob, share: Share) -> SharedAnswer:
     """States that nothing leaves count as exits, so there may be any number. Each other closed class needs a pin."""
     chain, team = share.chain, share.team
-    still = (chain.rates_into(np.ones(share.size, np.bool_)) == 0) & (share.leaks == 0)
-    pins = _with_anchors(share, job.cuts.pins(share), still)
+    still = ~chain.has_jumps() & (share.leaks == 0)
+    pins = _with_anchors(share, share.nearest(job.cuts.landmarks), still)
     into_still = chain.set_aside(still)
     chain.exits += into_still.by_source()
     pinned = job.pinned(share, ~still & ~share.dropped, pins, job.options.rtol / 40)
@@ -65,7 +66,7 @@ def _with_anchors(share: Share, pins: Ints, still: Bools) -> Ints:
     """The pins, and one more in each closed class that has none."""
     chain = share.chain
     for _ in range(MOST_PINS):
-        stuck = share.drop_traps(~chain.before(still | chain.halo.marks(pins)) & ~share.dropped, pins)
+        stuck = drop_traps(share, ~chain.before(still | chain.halo.marks(pins)) & ~share.dropped, pins)
         if not share.team.count(stuck):
             return pins
         pins = np.append(pins, _recurrent_state(chain, stuck & ~share.exposed, stuck))

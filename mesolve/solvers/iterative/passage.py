@@ -5,6 +5,7 @@ import numpy as np
 from mesolve._kernels import Bools
 from mesolve.linalg.wide import Wide
 from mesolve.solvers.iterative.job import SharedAnswer, SharedJob
+from mesolve.space.distributed.boundary import drop_traps
 from mesolve.space.distributed.depth import SharedGuide
 from mesolve.space.distributed.share import Share
 
@@ -13,9 +14,9 @@ _CANCELLATION = 1e4
 
 
 def passage_answer(job: SharedJob, share: Share) -> SharedAnswer:
-    chain, team, pins, runaway = share.chain, share.team, job.cuts.pins(share), job.cuts.runaway
+    chain, team, pins, runaway = share.chain, share.team, share.nearest(job.cuts.landmarks), job.cuts.runaway
     doomed = ~share.reaches_target()
-    doomed = doomed if runaway else share.drop_traps(doomed, pins)
+    doomed = doomed if runaway else drop_traps(share, doomed, pins)
     live = ~doomed & ~share.ended & ~share.dropped
     starts = _starts(job, share) & live
     hits = live * (chain.exits + chain.set_aside(share.ended).by_source())

@@ -9,6 +9,7 @@ from mesolve._errors import SolveError, TooLargeError
 from mesolve._kernels import Floats, Ints
 from mesolve.linalg.distributed.team import Team
 from mesolve.space.cut import Cut, box
+from mesolve.space.distributed.boundary import turn_back
 from mesolve.space.distributed.search import Explored
 from mesolve.space.distributed.share import Share, explore_together
 from mesolve.space.drift import moves_of
@@ -45,7 +46,10 @@ class Cuts:
             self.runaway = self._landscape.runaway and not self._is_whole
         elif not request.is_bounded:
             line = Line(request)
-            self.cut, self.runaway = line.first_space().cut, line.runaway
+            self.runaway = line.runaway
+            # Only a first passage is defined for a runaway.
+            if request.by_start or not line.runaway:
+                self.cut = line.first_space().cut
 
     def explore(self) -> Share:
         """The states of the present cut, widened if it has lost the way from the start to the target."""
@@ -55,6 +59,8 @@ class Cuts:
             del share
             self.cut, self._pilot = self.shaper.widen(self._pilot), None
             return self.explore()
+        if self.shaper and not self.runaway and not share.is_complete:
+            turn_back(share, self.shaper.centres[:MOST_PINS])
         return share
 
     def first(self, limits: Floats | None = None) -> Share:
@@ -94,16 +100,6 @@ class Cuts:
                 self.cut = cut
                 return True
         return False
-
-    def pins(self, share: Share) -> Ints:
-        """The global numbers of the states at the landmarks, or next to them."""
-        numbers = share.numbers_of(self.landmarks)
-        for k in np.flatnonzero(numbers < 0):
-            centre = self.landmarks[k, share.cut.free]
-            distances = (share.chain.points - centre) ** 2.0 @ (1 / (centre + 1))
-            if -self.team.largest(-distances) < 9 * centre.size:
-                numbers[k] = self.team.where_largest(-distances)
-        return np.unique(numbers[numbers >= 0])
 
     def add_landmark(self, state: Ints) -> bool:
         """Whether it was new, and there was room for it."""

@@ -60,7 +60,7 @@ def depths(request: Request, share: Share, guide: SharedGuide) -> tuple[Floats, 
 def far_from_cut(request: Request, share: Share, guide: SharedGuide, depth: Floats, reached: float) -> Bools:
     """The states whose values the cut should hardly change. Nearer to it, two cuts can agree by chance."""
     if guide.law is not None:
-        return depth <= reached - request.margin
+        return np.asarray((depth <= reached - request.margin) | ((guide.law.mantissa == 0) & ~share.exposed))
     far, leaks = ~share.exposed, Wide.of(share.leaks)
     for name, values in (("chance", guide.chance), ("timed", guide.timed)):
         if values is not None:

@@ -22,7 +22,6 @@ from mesolve.space.stepping import LEAK, OUTSIDE_TARGET
 # Rates are doubles here, and must leave room for the mantissas that they multiply.
 _RATE_RANGE = (1e-150, 1e70)
 _ABSENT = -1
-_TRAP_DEPTH = 4
 
 
 class Directory:
@@ -105,22 +104,17 @@ class Share:
     def holds_start(self, states: Bools) -> bool:
         return self.team.count(states & self.chain.halo.marks(self.start)) > 0
 
-    def drop_traps(self, stuck: Bools, pins: Ints) -> Bools:
-        """A reflecting cut can make dead ends. Drop those among the `stuck` states, and return the others.
+    def nearest(self, states: Ints) -> Ints:
+        """The global numbers of these states, or of ones next to them, in ascending order."""
+        numbers = self.numbers_of(states)
+        for k in np.flatnonzero(numbers < 0):
+            centre = states[k, self.cut.free]
+            closeness = -((self.chain.points - centre) ** 2.0) @ (1 / (centre + 1))
+            if self.team.largest(closeness) > -9 * centre.size:
+                numbers[k] = self.team.where_largest(closeness)
+        return np.unique(numbers[numbers >= 0])
 
-        A dead end lies within a few jumps of the cut, and has no link with a stuck state that does not.
-        """
-        chain, near = self.chain, stuck & self.exposed
-        if not self.team.count(near):
-            return stuck
-        for _ in range(_TRAP_DEPTH):
-            near |= stuck & (chain.rates_into(near) > 0)
-        real = chain.after(stuck & (~near | chain.halo.marks(np.append(pins, self.start))))
-        real = stuck & chain.before(real)
-        self._drop(stuck & ~real)
-        return real
-
-    def _drop(self, states: Bools) -> None:
+    def drop(self, states: Bools) -> None:
         """Jumps into these states become leaks."""
         self.leaks += self.chain.set_aside(states).by_source()
         self.leaks[states] = 0.0
