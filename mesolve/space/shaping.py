@@ -16,6 +16,8 @@ from mesolve.space.sights import covered_points, nearest_targets, wakings
 
 # In standard deviations.
 _PILOT_WIDTH = 6.0
+# A tenth deeper than a Gaussian would need, since real tails are heavier.
+_AIM = 1.1
 _LARGE_COUNT, _NEARLY_THERE = 150, 7
 _CONFIRMING_DECADES, _DEEPER, _FAR_ENOUGH = 3, 2.0, 100.0
 _FIRST_BURST_DEPTH = 50.0
@@ -67,7 +69,7 @@ class Shaper:
         for centre in self.centres:
             points = np.concatenate([[centre], *(centre + along * (ends - centre))])
             # Around large counts even a pilot is costly, and the noise is nearly Gaussian: aim at the full depth.
-            aim = 2.3 * math.log(10) * self.needed if centre[self._free].max() >= _LARGE_COUNT else 0.0
+            aim = _AIM * 2 * math.log(10) * self.needed if centre[self._free].max() >= _LARGE_COUNT else 0.0
             spread = max(width**2, aim) * spread_at(system, centre)
             limits = np.maximum.reduce([limits, *(self._around(p, spread) for p in (points, points * 1.3**attempt))])
         return self._cut(limits, _FILLED_PILOT if attempt else _FILLED)

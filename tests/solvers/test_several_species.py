@@ -96,7 +96,8 @@ def test_two_type_branching_runs_away_with_a_product_hit_probability():
         (
             stationary,
             parse(
-                "A -> 2 A @ 1\nB -> 2 B @ 1.1\n2 A -> A @ 0.1\n2 B -> B @ 0.1\nA + B -> A @ 0.1\nA + B -> B @ 0.1\nA = 5\nB = 3"
+                "A -> 2 A @ 1\nB -> 2 B @ 1.1\n2 A -> A @ 0.1\n2 B -> B @ 0.1\n"
+                "A + B -> A @ 0.1\nA + B -> B @ 0.1\nA = 5\nB = 3"
             ),
             {"A": 150, "B": 150},
             {},
