@@ -17,7 +17,7 @@ _MOST_SPECIES_FOR_PAIRS = 8
 # For two species and for more. Falling short costs a further solve; going too far costs a little, or then a lot.
 _OVERSHOOT = (1.25, 1.1)
 _FEWEST_LEVELS = 3
-_THINNING = 0.15
+_THINNING, _FATTENING = 0.15, 0.5
 
 
 def directions(typical: Floats) -> Floats:
@@ -55,9 +55,12 @@ def around(faces: Floats, points: Floats, spread: Floats, jumps: Floats) -> Floa
     gradients = 2 * flat * (roots + 1) + curved
     steps = gradients @ spread
     steps /= np.sqrt((steps * gradients).sum(axis=-1, keepdims=True))
-    # A Poisson tail falls faster than a Gaussian in the root, once the step is as large as the root itself.
-    roots = np.maximum(roots + steps / (1 + np.maximum(steps, 0.0) / (roots + 1)) ** _THINNING, 0.0)
-    return np.asarray(heights(faces, np.maximum(roots**2 + outwards(faces) * jumps, 0.0)).max(axis=0))
+    # Over steps as large as the root itself, a Poisson law is thinner than a Gaussian upwards and fatter downwards.
+    skew = (1 + np.abs(steps) / (roots + 1)) ** np.where(steps > 0, -_THINNING, _FATTENING)
+    roots = np.maximum(roots + steps * skew, 0.0)
+    # Where an ellipse is clipped at zero, another face's point may be the highest.
+    rings = np.maximum(roots**2 + outwards(faces) * jumps, 0.0)
+    return np.asarray(np.max([(ring @ flat.T + np.sqrt(ring) @ curved.T).max(axis=0) for ring in rings], axis=0))
 
 
 @dataclass
