@@ -12,26 +12,41 @@ import sys
 import click
 
 from mesolve import __version__
-from mesolve._errors import Error, SchemeError
+from mesolve._errors import Error, SchemeError, SolveError
 from mesolve._ranks import is_first_rank
 from mesolve.cli import verbs
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 _PETSC_OPTION = re.compile(r"-(eps|st|bv|ds|ksp|pc|sub|mg|mat|vec|log|options|memory)_\w+$")
+# Python's names for two of the verbs, which messages and result files also use.
+_ALIASES = {"quasi_stationary": "qsd", "first_passage": "passage"}
+_SCHEME_HELP = (
+    "SCHEME is a scheme or SBML file, or a name from 'mesolve schemes'. NAME=VALUE replaces one of its definitions."
+)
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Verbs(click.Group):
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return super().get_command(ctx, _ALIASES.get(cmd_name.replace("-", "_"), cmd_name))
+
+
+@click.group(
+    cls=_Verbs, epilog=_SCHEME_HELP, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
 @click.version_option(__version__, prog_name="mesolve")
 def program() -> None:
     """Solve master equations exactly.
 
     \b
+      mesolve VERB SCHEME [NAME=VALUE]... [OPTIONS]
       mesolve solve theta-logistic N=1000 c=3 -o result.nc --plot result.png
     """
 
 
 for _module in pkgutil.iter_modules(verbs.__path__):
     for _verb in importlib.import_module(f"{verbs.__name__}.{_module.name}").VERBS:
+        if any(parameter.name == "source" for parameter in _verb.params):
+            _verb.epilog = f"{_SCHEME_HELP}\n\n{_verb.epilog or ''}".strip()
         program.add_command(_verb)
 
 
@@ -45,11 +60,13 @@ def main(arguments: list[str] | None = None) -> None:
     except click.ClickException as error:
         if is_first_rank():
             error.show()
+            if isinstance(error, click.NoSuchOption) and not error.possibilities:
+                click.echo("To set a parameter, write NAME=VALUE with no dashes.", err=True)
         status = error.exit_code
     except click.Abort:
         status = _fail("interrupted", INTERRUPTED)
     except Error as error:
-        status = _fail(str(error), BAD_INPUT if isinstance(error, SchemeError) else NOT_SOLVED)
+        status = _fail(_with_flags(str(error)), BAD_INPUT if isinstance(error, SchemeError) else NOT_SOLVED)
     except MemoryError:
         status = _fail("out of memory. Use a smaller population, or --bounds.", NOT_SOLVED)
     sys.exit(status or 0)
@@ -65,6 +82,16 @@ def _prepare_process() -> None:
     # Importing makes a million lasting objects, which the collector would scan again and again, and at exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    sys.unraisablehook = _stop_if_interrupted
+
+
+def _stop_if_interrupted(ignored: "sys.UnraisableHookArgs") -> None:
+    """A Ctrl-C while a kernel compiles lands in a callback from LLVM, where Python would print it and carry on."""
+    if not issubclass(ignored.exc_type, KeyboardInterrupt):
+        sys.__unraisablehook__(ignored)
+        return
+    click.echo(err=True)
+    os._exit(_fail("interrupted", INTERRUPTED))
 
 
 def _without_petsc_options(arguments: list[str]) -> list[str]:
@@ -76,8 +103,19 @@ def _without_petsc_options(arguments: list[str]) -> list[str]:
         is_value = _PETSC_OPTION.match(previous) and len(kept) >= 2 and argument[:1] != "-" and "=" not in argument
         (moved if is_value or _PETSC_OPTION.match(argument) else kept).append(argument)
     if moved:
+        from mesolve.linalg import petsc
+
+        if not petsc.is_installed():
+            raise SolveError(f"{moved[0]} is for PETSc and SLEPc, which are not installed. {petsc.HOW_TO_INSTALL}")
         os.environ["PETSC_OPTIONS"] = " ".join([os.environ.get("PETSC_OPTIONS", ""), *moved]).strip()
     return kept
+
+
+def _with_flags(message: str) -> str:
+    """Spell the library's advice as it is typed here. Later lines may quote the user's own text."""
+    first, newline, rest = message.partition("\n")
+    first = re.sub(r'\b(method|engine)="(\w+)"', r"--\1 \2", first)
+    return re.sub(r"\b(bounds|cover)=(?=[ .,])", r"--\1", first) + newline + rest
 
 
 def _fail(message: str, status: int) -> int:

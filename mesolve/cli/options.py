@@ -1,5 +1,7 @@
 """Arguments and options that several verbs share."""
 
+import os
+import re
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -40,7 +42,16 @@ def assignments(items: Iterable[str]) -> dict[str, str]:
 def load_scheme(source: str, values: Iterable[str]) -> "Scheme":
     from mesolve.model.files import load
 
-    return load(source, **assignments(values))
+    if "=" in source and not os.path.exists(os.path.expanduser(source)) and source.partition("=")[0].isidentifier():
+        raise SchemeError(f"name the scheme first, and then values such as {source[:60]}.")
+    chosen = assignments(values)
+    for name, value in chosen.items():
+        if re.fullmatch(r"(lin:|log:)?[-+.\deE]+[,:][-+.\deE,:]*", value):
+            raise SchemeError(
+                f"{name}={value[:60]} is a list of values, which only sweep, compare and asymptotics take. "
+                "Decimals take a point, and thousands no separator."
+            )
+    return load(source, **chosen)
 
 
 class _Count(click.ParamType):  # type: ignore[type-arg]
@@ -61,7 +72,10 @@ COUNT = _Count()
 
 
 def _counts(context: click.Context, option: click.Parameter, items: tuple[str, ...]) -> dict[str, int] | None:
-    pairs = assignments(part for item in items for part in item.split(","))
+    parts = [part for item in items for part in item.split(",")]
+    if wrong := [part for part in parts if "=" not in part]:
+        raise click.BadParameter(f"expected SPECIES=COUNT, such as A=500, not '{wrong[0]}'.", context, option)
+    pairs = assignments(parts)
     return {name: COUNT.convert(value, option, context) for name, value in pairs.items()} or None
 
 
@@ -78,6 +92,7 @@ scheme_arguments = stacked(
     click.argument("source", metavar="SCHEME"), click.argument("values", nargs=-1, metavar="[NAME=VALUE]...")
 )
 until_option = click.option("--until", metavar="CONDITION", help="The states that end the process, such as 'I == 0'.")
+cover_option = _counts_option("--cover", "Hold accurate values at least this far.")
 bounds_option = _counts_option("--bounds", "Solve the finite chain with this reflecting wall.")
 max_states_option = click.option("--max-states", type=COUNT, help="Refuse a larger state space.")
 layout_option = click.option(
@@ -86,7 +101,7 @@ layout_option = click.option(
 relaxation_option = click.option("--relaxation", is_flag=True, default=None, help="Also find the relaxation time.")
 solver_options = stacked(
     click.option("--rtol", type=float, help="Relative accuracy of every number.  [default: 1e-10]"),
-    _counts_option("--cover", "Hold accurate values at least this far."),
+    cover_option,
     bounds_option,
     click.option("--engine", type=click.Choice(["auto", "petsc", "scipy"]), help="Who finds eigenvalues."),
     click.option("--method", type=click.Choice(["auto", "direct", "iterative"]), help="How linear systems are solved."),

@@ -4,6 +4,7 @@ import functools
 import json
 import math
 import os
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,14 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
+# Names that promise another format, each with the way to get it.
+_NOT_NETCDF = {
+    **dict.fromkeys(_PICTURE_FORMATS, "For a picture, use --plot."),
+    **dict.fromkeys(("csv", "tsv", "txt"), "For a table, use sweep with --csv; for the scalars, --json."),
+    "json": "For JSON, use --json and redirect the output.",
+    **dict.fromkeys(("xml", "sbml"), "For SBML, use export."),
+    "scheme": "Choose a name that ends in .nc.",
+}
 
 
 @dataclass(frozen=True)
@@ -32,13 +41,22 @@ class Output:
         """Print first, so that the numbers survive a failed write. Under `mpiexec`, only one rank does this."""
         if not is_first_rank():
             return
-        click.echo(json.dumps(_strict(scalars), allow_nan=False, indent=2) if self.as_json else summary)
+        _print(json.dumps(_strict(scalars), allow_nan=False, indent=2) if self.as_json else summary)
         if self.path:
             from mesolve.results.netcdf import save
 
             save(dataset, self.path)
         if self.picture:
             save_picture(dataset, self.picture)
+
+
+def _print(text: str) -> None:
+    """A reader that has gone, such as `head`, must not cost the files that are still to be written."""
+    try:
+        click.echo(text)
+    except BrokenPipeError:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -52,6 +70,8 @@ def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(command)
     def checked(path: str | None, picture: str | None, as_json: bool, **arguments: Any) -> Any:
         check_destinations([path, picture], arguments.get("source"))
+        if path and (advice := _NOT_NETCDF.get(_suffix(path))):
+            raise SchemeError(f"-o writes NetCDF, so it cannot write {path}. {advice}")
         if picture:
             picture_format(picture)
         return command(output=Output(path, picture, as_json), **arguments)
@@ -67,8 +87,12 @@ def check_destinations(paths: list[str | None], source: str | None) -> None:
         taken.add(destination)
 
 
+def _suffix(path: str) -> str:
+    return Path(path).suffix.lower().lstrip(".")
+
+
 def picture_format(path: str) -> str:
-    if (suffix := Path(path).suffix.lower().lstrip(".")) not in _PICTURE_FORMATS:
+    if (suffix := _suffix(path)) not in _PICTURE_FORMATS:
         raise SchemeError(f"cannot write a picture to {path}: its name must end in .png, .pdf, .svg, .jpg or .eps.")
     return suffix
 

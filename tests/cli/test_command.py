@@ -88,6 +88,15 @@ def test_schemes(command):
         (["solve", "sis", "--rtoll", "1"], 2, "--rtol"),
         (["solve", "sis", "-o", "missing/r.nc"], 2, "does not exist"),
         (["solve", "sis", "--plot", "r.txt"], 2, ".png"),
+        (["solve", "sis", "-o", "r.PNG"], 2, "use --plot"),
+        (["solve", "sis", "-o", "r.json"], 2, "use --json"),
+        (["sweep", "sis", "N=5,6", "-o", "r.csv"], 2, "--csv"),
+        (["solve", "N=5", "sis"], 2, "name the scheme first"),
+        (["solve", "sis", "N=10:100:10"], 2, "only sweep"),
+        (["solve", "sis", "N=10,000"], 2, "thousands"),
+        (["solve", "sis", "--N", "5"], 2, "NAME=VALUE with no dashes"),
+        (["solve", "sis", "--cover", "50"], 2, "SPECIES=COUNT"),
+        (["qsd", "sis", "--method", "iterative", "--relaxation"], 3, "use --method direct."),
         (["plot", "missing.nc"], 2, "cannot read"),
         (["stationary", "von-bertalanffy"], 3, "no stationary law"),
         (["qsd", "theta-logistic", "N=1e4", "--max-states", "1e3"], 3, "max_states=1,000"),
@@ -99,10 +108,46 @@ def test_failures_have_a_status_and_a_message(command, arguments, status, messag
     assert message in errors
 
 
-def test_the_scheme_file_is_never_overwritten(command):
-    Path("m.scheme").write_text("A -> 0 @ 1")
-    assert command("solve", "m.scheme", "-o", "./m.scheme")[0] == 2
-    assert Path("m.scheme").read_text() == "A -> 0 @ 1"
+@pytest.mark.parametrize("verb", ["solve", "export"])
+@pytest.mark.parametrize(("source", "path"), [("model", "model"), ("m.scheme", "m.scheme"), ("sis", "m.scheme")])
+def test_a_scheme_file_is_never_overwritten(command, verb, source, path):
+    Path(path).write_text("A -> 0 @ 1")
+    assert command(verb, source, "-o", f"./{path}")[0] == 2
+    assert Path(path).read_text() == "A -> 0 @ 1"
+
+
+def test_commas_and_equals_signs_that_are_no_mistake(command):
+    Path("k=2.scheme").write_text("0 -> A @ k\nA -> 0 @ 1")
+    scalars = strict(command("solve", "k=2.scheme", "k=max(1,2)", "--json")[1])
+    assert scalars["mean_count"]["A"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("name", "verb"), [("quasi_stationary", "qsd"), ("first-passage", "passage")])
+def test_python_names_are_verbs_too(command, name, verb):
+    assert command(name, "sis", "N=10") == (0, command(verb, "sis", "N=10")[1], "")
+
+
+def test_help_says_what_a_scheme_is(command):
+    for verb in ("solve", "sweep", "show"):
+        assert "SCHEME is a scheme or SBML file" in command(verb, "--help")[1]
+    assert "\n    c=2,3,4 " in command("sweep", "--help")[1]
+
+
+def test_show_takes_until(command):
+    assert strict(command("show", "sis", "--until", "I >= 7", "--json")[1])["until"] == "I >= 7"
+
+
+def test_wkb_takes_cover(command):
+    assert command("wkb", "theta-logistic", "N=20", "--cover", "A=3000", "-o", "r.nc")[0] == 0
+    assert xr.load_dataset("r.nc")["A"].max() >= 3000
+
+
+def test_evolve_prints_no_digits_below_its_error(command):
+    _, early, late, notes = command("evolve", "sis", "--times", "1e6,1e12")[1].splitlines()
+    assert float(early.split()[-1]) == pytest.approx(0.4855 / 1.281e8, rel=1e-3)
+    assert late.split()[:2] == ["1e+12", "100"]
+    assert set(late.split()[2:]) <= {"~0", "0"}
+    assert ("~0" in notes) == ("~0" in late)
 
 
 def test_help_imports_no_numerical_library():
@@ -126,9 +171,30 @@ def test_options_choose_the_eigensolver(tmp_path):
 
 def test_without_petsc():
     assert strict(python("-c", WITHOUT_PETSC, "qsd", "sis", "R0=1", "--json").stdout)["engine"] == "scipy"
-    run = python("-c", WITHOUT_PETSC, "qsd", "sis", "--engine", "petsc")
-    assert run.returncode == 3
-    assert "conda install" in run.stderr
+    for flags in (["--engine", "petsc"], ["-eps_view"]):
+        run = python("-c", WITHOUT_PETSC, "qsd", "sis", *flags)
+        assert run.returncode == 3
+        assert "conda install" in run.stderr
+
+
+def test_ctrl_c_inside_a_callback_stops_the_command():
+    script = (
+        "import ctypes, signal; from mesolve.cli.main import main, program\n"
+        "program.command('compile')(lambda: ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGINT))())\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler); main()"
+    )
+    run = python("-c", script, "compile")
+    assert (run.returncode, run.stderr.strip()) == (130, "Error: interrupted")
+
+
+def test_a_closed_pipe_loses_no_file(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    arguments = [sys.executable, "-m", "mesolve", "qsd", "sis", "-o", tmp_path / "r.nc"]
+    run = subprocess.run(arguments, stdout=writer, stderr=subprocess.PIPE, timeout=300)
+    os.close(writer)
+    assert (run.returncode, run.stderr) == (0, b"")
+    assert "mte" in xr.load_dataset(tmp_path / "r.nc")
 
 
 def test_slow_work_shows_progress_on_a_terminal():

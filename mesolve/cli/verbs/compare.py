@@ -44,7 +44,7 @@ def compare(
     output: Output,
     **chosen: Any,
 ) -> None:
-    """Compare a formula with exact values, and say whether it is right.
+    """Say whether a formula agrees with the exact values.
 
     \b
       mesolve compare sis "sqrt(8*pi/N)*exp(N*(log(2)-1/2))" N=log:50:6400:8

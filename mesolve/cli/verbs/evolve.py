@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_ROWS = 12
+_LOST = "~0"
 _SERIES = ("survival", "passage_density")
 
 
@@ -61,11 +62,19 @@ def _summary(result: "xr.Dataset") -> str:
         columns |= {f"mean {name}": means, f"variance {name}": series["variance"][name]}
     columns |= {name.replace("_", " "): series[name] for name in _SERIES if name in series}
     shown = sorted({*range(0, count, -(-count // _MOST_ROWS)), count - 1})
-    table = aligned([list(columns), *([f"{column[k]:.6g}" for column in columns.values()] for k in shown)])
+    rows = [_cells({name: column[k] for name, column in columns.items()}, series["error_estimate"][k]) for k in shown]
+    table = aligned([list(columns), *rows])
     notes = [f"{len(shown)} of {count:,} times shown"] * (len(shown) < count)
+    notes += [f"{_LOST} is too small to resolve"] * any(_LOST in row for row in rows)
     notes += [f"survival is until {result.attrs['until']}"] if "survival" in series else []
     error = f"Probability misplaced: at most {series['error_estimate'].max():.1e}"
     return "\n".join([table, "; ".join([error, f"{result.attrs['states']:,} states", *notes])])
+
+
+def _cells(row: dict[str, float], error: float) -> list[str]:
+    """A value below the absolute error has no digit to show. The density, being a rate, goes with the survival."""
+    sizes = row | {"time": 0, "passage density": row.get("survival", 0)}
+    return [_LOST if value and 0 < abs(sizes[name]) < error else f"{value:.6g}" for name, value in row.items()]
 
 
 VERBS = [evolve]

@@ -2,6 +2,7 @@
 
 import click
 
+from mesolve._errors import SchemeError
 from mesolve._files import replacing
 from mesolve._ranks import is_first_rank
 from mesolve.cli.options import load_scheme, scheme_arguments, until_option
@@ -18,6 +19,8 @@ def export(source: str, values: tuple[str, ...], until: str | None, path: str | 
     from mesolve.model.scheme import with_until
 
     check_destinations([path], source)
+    if path and path.lower().endswith((".scheme", ".nc")):
+        raise SchemeError(f"export writes SBML, so it cannot write {path}. Choose a name that ends in .xml.")
     text = to_sbml(with_until(load_scheme(source, values), until))
     if not is_first_rank():
         return

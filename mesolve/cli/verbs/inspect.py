@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mesolve.cli.options import load_scheme, scheme_arguments
+from mesolve.cli.options import load_scheme, scheme_arguments, until_option
 from mesolve.cli.output import aligned, check_destinations, picture_format, save_picture
 
 if TYPE_CHECKING:
@@ -20,15 +20,16 @@ _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.
 
 @click.command()
 @scheme_arguments
+@until_option
 @_json_option
-def show(source: str, values: tuple[str, ...], as_json: bool) -> None:
+def show(source: str, values: tuple[str, ...], until: str | None, as_json: bool) -> None:
     """Print a scheme as it was understood.
 
     That is its text, each reaction's propensity, the mean-field equation, and its fixed points.
     """
-    from mesolve.model.scheme import system_of
+    from mesolve.model.scheme import system_of, with_until
 
-    scheme = load_scheme(source, values)
+    scheme = with_until(load_scheme(source, values), until)
     facts = _facts(system_of(scheme))
     if as_json:
         click.echo(json.dumps({"scheme": str(scheme), **facts}, indent=2))
@@ -102,7 +103,9 @@ def schemes(as_json: bool) -> None:
 
 @click.command()
 @click.argument("result", metavar="RESULT.nc")
-@click.option("-o", "--output", "--plot", "picture", metavar="FILE.png", help="[default: RESULT.png]")
+@click.option(
+    "-o", "--output", "--plot", "picture", metavar="FILE.png", help="Where to save it.  [default: RESULT.png]"
+)
 def plot(result: str, picture: str | None) -> None:
     """Draw a saved result as PNG, PDF or SVG."""
     from mesolve.results.netcdf import read_result

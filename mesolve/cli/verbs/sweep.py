@@ -20,13 +20,14 @@ if TYPE_CHECKING:
 
 _ALIASES = {"qsd": "quasi_stationary", "passage": "first_passage"}
 _SOLVERS = ("qsd", "stationary", "passage", "solve", "evolve", "wkb", "simulate", *_ALIASES.values())
+_SOLVER_HELP = "qsd, stationary, passage, solve, evolve, wkb or simulate.  [default: qsd]"
 _ROWS_WHEN_SAVED, _FAILURES_SHOWN = 20, 3
 _NOT_SHOWN = ("log10_", "error_estimate", "time_variance", "doomsday_time", "message", "reason")
 
 
 @click.command(epilog=GRID_HELP)
 @scheme_arguments
-@click.option("--solver", type=click.Choice(_SOLVERS), default="qsd", show_default=True, help="What to solve for.")
+@click.option("--solver", type=click.Choice(_SOLVERS), default="qsd", metavar="VERB", help=_SOLVER_HELP)
 @click.option("--distributions", is_flag=True, help="Also save the results by state.")
 @click.option("--csv", "table", metavar="FILE.csv", help="Save the scalars as CSV.")
 @click.option("--force", is_flag=True, help="Replace files that a different sweep wrote.")
@@ -95,8 +96,6 @@ def failure_lines(result: "xr.Dataset") -> list[str]:
 
 def _check_files(source: str, output: Output, table: str | None, force: bool, distributions: bool) -> None:
     check_destinations([output.path, output.picture, table], source)
-    if output.path and output.path.lower().endswith(".csv"):
-        raise SchemeError(f"-o writes NetCDF. For a table, use --csv {output.path}.")
     if distributions and not output.path:
         raise SchemeError("--distributions needs a file to hold them. Add -o FILE.nc.")
     # Beside a NetCDF file the work is safe, so the table can wait to be compared with its result.

@@ -8,7 +8,7 @@ import click
 import mesolve
 from mesolve._numbers import power_of_ten
 from mesolve.cli.grids import axis_values
-from mesolve.cli.options import load_scheme, scheme_arguments, until_option
+from mesolve.cli.options import cover_option, load_scheme, scheme_arguments, until_option
 from mesolve.cli.output import Output, aligned, output_options, scalars_of
 
 if TYPE_CHECKING:
@@ -23,11 +23,12 @@ _MOST_ROWS = 20
 @scheme_arguments
 @until_option
 @click.option("--times", metavar="TIMES", help="Follow the mean field at 0,1,5 or at START:STOP:STEP.")
+@cover_option
 @output_options
-def command(source: str, values: tuple[str, ...], until: str | None, times: str | None, output: Output) -> None:
+def command(source: str, values: tuple[str, ...], times: str | None, output: Output, **options: Any) -> None:
     """Approximate the MTE and the distribution by WKB theory."""
     result = mesolve.wkb(
-        load_scheme(source, values), until=until, times=None if times is None else axis_values("times", times)
+        load_scheme(source, values), times=None if times is None else axis_values("times", times), **options
     )
     scalars = scalars_of(result)
     scalars |= {name: result.attrs[name] for name in ("regime", "matching", "reason") if name in result.attrs}
