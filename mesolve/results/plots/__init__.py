@@ -29,9 +29,14 @@ def plot(dataset: xr.Dataset) -> "Figure":
     """A matplotlib figure of any result. If you have imported pyplot, `pyplot.show()` shows it."""
     solver = dataset.attrs.get("solver") if isinstance(dataset, xr.Dataset) else None
     if solver not in _MODULES:
-        raise SchemeError("plot takes a dataset that mesolve made, with its attributes.")
+        raise SchemeError(
+            "plot takes a dataset that mesolve made, with its attributes. For a file, use xarray.load_dataset first."
+        )
     figure = _new_figure()
-    importlib.import_module(f"{__name__}.{_MODULES[solver]}").draw(dataset, figure)
+    try:
+        importlib.import_module(f"{__name__}.{_MODULES[solver]}").draw(dataset, figure)
+    except KeyError as error:
+        raise SchemeError(f"plot needs a part of the result that was left out: {error}. Give it all.") from error
     return figure
 
 

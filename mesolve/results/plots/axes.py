@@ -1,25 +1,52 @@
 """What the plots share: logarithmic axes with no limit on the exponent, and marginal distributions."""
 
 import math
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from mesolve._errors import SchemeError
 from mesolve._kernels import Floats, Ints
 from mesolve._numbers import power_of_ten
 from mesolve.linalg.wide import Wide
 from mesolve.results.provenance import start_of
 
 
+class _Decades(MaxNLocator):
+    """Whole decades; or, where fewer than two are in view, the logarithms of round numbers."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        if not _is_narrow(vmin, vmax):
+            return super().tick_values(vmin, vmax)
+        base = math.floor(vmin)
+        rounded: list[float] = [1, 2, 5, 10, 20, 50]
+        if vmax - vmin < 1:
+            rounded = list(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(10 ** (vmin - base), 10 ** (vmax - base)))
+        return base + np.log10([value for value in rounded if value > 0])
+
+
+def _is_narrow(low: float, high: float) -> bool:
+    return low < high and math.floor(high) <= math.ceil(low)
+
+
+def label_counts(axis: Axis) -> None:
+    axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+
+
 def label_decades(axis: Axis) -> None:
     """Label an axis that holds base-10 logarithms with the numbers they stand for."""
 
     def label(log10: float, _: int) -> str:
-        return f"$10^{{{round(log10)}}}$" if abs(log10 - round(log10)) < 1e-9 else power_of_ten(log10, 3)
+        low, high = axis.get_view_interval()
+        if not _is_narrow(low, high):
+            return f"$10^{{{round(log10)}}}$"
+        # Neighbouring ticks of a narrow range differ only in later digits.
+        return power_of_ten(log10, max(3, 2 - math.floor(math.log10(high - low))))
 
-    axis.set_major_locator(MaxNLocator(nbins=6, integer=True))
+    axis.set_major_locator(_Decades(nbins=6, integer=True))
     axis.set_major_formatter(FuncFormatter(label))
 
 
@@ -31,6 +58,8 @@ def finite(values: Floats) -> Floats:
 def varying_species(dataset: xr.Dataset) -> list[str]:
     """The species to draw along: the grid's dimensions, or in a list of states those that vary independently."""
     names = [name for name in start_of(dataset.attrs) if name in dataset.coords]
+    if not any(dataset[name].dims for name in names):
+        raise SchemeError("there is nothing to plot: the selection is a single state.")
     if "state" not in dataset.dims:
         return [name for name in names if name in dataset.dims]
     chosen: list[str] = []
@@ -39,6 +68,23 @@ def varying_species(dataset: xr.Dataset) -> list[str]:
         if np.linalg.matrix_rank(offsets @ offsets.T, rtol=1e-12) > len(chosen):
             chosen.append(name)
     return chosen or names[:1]
+
+
+def with_dimension(dataset: xr.Dataset, dim: str, names: list[str]) -> xr.Dataset:
+    """Give the named variables back a dimension that selecting one position on it has dropped."""
+    if dim in dataset.dims:
+        return dataset
+    rest = dataset.drop_vars(dim, errors="ignore")
+    restored = rest.assign({name: rest[name].expand_dims(dim) for name in names})
+    return restored.assign_coords({dim: [dataset[dim].item()]}) if dim in dataset.coords else restored
+
+
+def log10_probability(dataset: xr.Dataset) -> xr.DataArray:
+    """The twin of `probability`, unless arithmetic such as `result.sum("B")` has made the two disagree."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = dataset["probability"].copy(data=np.log10(dataset["probability"].values))
+    twin, normal = dataset.get("log10_probability"), logs.values > -300
+    return twin if twin is not None and np.allclose(twin.values[normal], logs.values[normal], 0, 1e-6) else logs
 
 
 def tabulate(log10: xr.DataArray, names: list[str]) -> tuple[list[Ints], Floats]:

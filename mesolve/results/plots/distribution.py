@@ -7,19 +7,19 @@ from matplotlib.figure import Figure
 
 from mesolve._kernels import Floats, Ints
 from mesolve._numbers import power_of_ten
-from mesolve.results.plots.axes import label_decades, tabulate, varying_species
+from mesolve.results.plots.axes import label_counts, label_decades, log10_probability, tabulate, varying_species
 
 _MARKERS_UP_TO = 60
 
 
 def draw(dataset: xr.Dataset, figure: Figure) -> None:
-    names, log10 = varying_species(dataset), dataset["log10_probability"]
+    names, log10 = varying_species(dataset), log10_probability(dataset)
     if "log10_mte" in dataset:
         figure.suptitle(f"Quasi-stationary distribution, MTE {power_of_ten(float(dataset['log10_mte']))}")
     else:
         figure.suptitle("Stationary distribution")
-    # A two-state switch makes a poor axis for a map.
-    broad = [name for name in names if int(dataset[name].max()) > 1]
+    # A two-state switch, or a count that is certain, makes a poor axis for a map.
+    broad = [name for name in names if tabulate(log10, [name])[0][0].size > 2]
     if len(broad) == 2 and len(names) == 2:
         _draw_map(log10, names, figure)
     else:
@@ -30,6 +30,7 @@ def draw_counts(axes: Axes, counts: Ints, values: Floats) -> None:
     """A line through the counts that have a value."""
     known = ~np.isnan(values)
     axes.plot(counts[known], values[known], marker="." if known.sum() <= _MARKERS_UP_TO else "")
+    label_counts(axes.xaxis)
 
 
 def draw_image(axes: Axes, names: list[str], counts: list[Ints], log10: Floats, label: str) -> None:
@@ -37,6 +38,8 @@ def draw_image(axes: Axes, names: list[str], counts: list[Ints], log10: Floats, 
     extent = (counts[0][0] - 0.5, counts[0][-1] + 0.5, counts[1][0] - 0.5, counts[1][-1] + 0.5)
     image = axes.imshow(log10.T, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
     axes.set(xlabel=names[0], ylabel=names[1])
+    label_counts(axes.xaxis)
+    label_counts(axes.yaxis)
     bar = axes.figure.colorbar(image, ax=axes, label=label, location="bottom", aspect=35)
     label_decades(bar.ax.xaxis)
 
@@ -61,10 +64,10 @@ def _draw_map(log10: xr.DataArray, names: list[str], figure: Figure) -> None:
     draw_image(centre, names, *tabulate(log10, names), "probability")
     top, side = figure.add_subplot(grid[0, 0], sharex=centre), figure.add_subplot(grid[1, 1], sharey=centre)
     (counts,), logs = tabulate(log10, names[:1])
-    top.fill_between(counts, np.nan_to_num(10.0**logs), step="mid")
+    top.stairs(np.nan_to_num(10.0**logs), np.append(counts, counts[-1] + 1) - 0.5, fill=True)
     top.set(ylabel=f"P({names[0]})", ylim=(0, None))
     top.tick_params(labelbottom=False)
     (counts,), logs = tabulate(log10, names[1:])
-    side.fill_betweenx(counts, np.nan_to_num(10.0**logs), step="mid")
+    side.stairs(np.nan_to_num(10.0**logs), np.append(counts, counts[-1] + 1) - 0.5, fill=True, orientation="horizontal")
     side.set(xlabel=f"P({names[1]})", xlim=(0, None))
     side.tick_params(labelleft=False)

@@ -6,8 +6,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mesolve._errors import SchemeError
 from mesolve._kernels import Floats
-from mesolve.results.plots.axes import label_decades, tabulate, varying_species
+from mesolve.results.plots.axes import label_decades, log10_probability, tabulate, varying_species, with_dimension
 from mesolve.results.plots.distribution import draw_counts
 
 _MOST_PANELS, _MOST_LAWS = 6, 6
@@ -15,9 +16,12 @@ _VISIBLE_DECADES = 4
 
 
 def draw(dataset: xr.Dataset, figure: Figure) -> None:
-    if "time" not in dataset.dims:
-        dataset = dataset.expand_dims("time")
-    names, has_passage = varying_species(dataset)[:_MOST_PANELS], "survival" in dataset
+    dataset = with_dimension(dataset, "time", list(map(str, dataset.data_vars)))
+    dataset = with_dimension(dataset, "species", ["mean_count", "variance"])
+    names = [name for name in varying_species(dataset) if name in dataset["species"].values][:_MOST_PANELS]
+    if not names:
+        raise SchemeError("there is nothing to plot: a conservation law fixes the selected species. Select a free one.")
+    has_passage = "survival" in dataset
     figure.suptitle("Distribution over time")
     figure.set_size_inches(9, 1 + 2.6 * (len(names) + has_passage))
     rows = figure.subplots(len(names) + has_passage, 2, squeeze=False)
@@ -49,7 +53,7 @@ def _draw_laws(axes: Axes, dataset: xr.Dataset, name: str) -> None:
     rows = np.unique(np.linspace(dataset.sizes["time"] - 1, first, _MOST_LAWS).round().astype(int))
     axes.set_prop_cycle(color=colormaps["viridis"](np.linspace(0, 0.85, rows.size)))
     for row in rows:
-        (counts,), logs = tabulate(dataset["log10_probability"].isel(time=row), [name])
+        (counts,), logs = tabulate(log10_probability(dataset.isel(time=row)), [name])
         visible = np.flatnonzero(logs > np.nanmax(logs) - _VISIBLE_DECADES)
         shown = slice(max(visible[0] - 1, 0), visible[-1] + 2)
         draw_counts(axes, counts[shown], 10.0 ** logs[shown])

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mesolve.results.plots.axes import varying_species
+from mesolve.results.plots.axes import varying_species, with_dimension
 
 _MOST_PANELS, _MOST_RUNS = 8, 20
 
@@ -18,7 +18,11 @@ def draw(dataset: xr.Dataset, figure: Figure) -> None:
 
 
 def _draw_trajectories(dataset: xr.Dataset, figure: Figure) -> str:
-    names, times = dataset["species"].values[:_MOST_PANELS].tolist(), dataset["time"].values
+    moments = ["mean_count", "variance"]
+    dataset = with_dimension(dataset, "species", moments)
+    names = dataset["species"].values[:_MOST_PANELS].tolist()
+    dataset = with_dimension(with_dimension(dataset, "time", names + moments), "run", names).transpose("run", ...)
+    times = dataset["time"].values
     figure.set_size_inches(8, 1.5 + 2.2 * len(names))
     panels, marker = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], "." * (times.size < 3)
     for name, axes in zip(names, panels, strict=True):

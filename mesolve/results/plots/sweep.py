@@ -68,6 +68,8 @@ def draw_lines(axes: Axes, field: xr.DataArray, dim: str, **style: Any) -> None:
         label = ", ".join(_setting(line[n]) for n in changing) if math.prod(shape) <= _MOST_LABELS else ""
         marker = "o" if x.size <= _MARKERS_UP_TO else ""
         axes.plot(x[order], finite(line.values[order]), **{"marker": marker, "markersize": 4, "label": label, **style})
+    # Points that failed keep their place on the axis, as gaps.
+    axes.update_datalim(np.column_stack([x, x]), updatey=False)
     axes.set(xlabel=name, xscale="log" if is_geometric(x) else "linear")
     if axes.get_legend_handles_labels()[0]:
         axes.legend()
