@@ -1,7 +1,7 @@
 """The iterative method at scale, on three competing types whose total count has an exact law.
 
-python -m validation.benchmark_scaling ranks            one rank against two (about 4 minutes, 5 GB)
-python -m validation.benchmark_scaling growth           1e5 to 1e7 states on two ranks (about 5 minutes, 12 GB)
+python -m validation.benchmark_scaling ranks            one rank against two (about 5 minutes, 6 GB)
+python -m validation.benchmark_scaling growth           1e5 to 1e7 states on two ranks (about 5 minutes, 13 GB)
 python -m validation.benchmark_scaling preconditioners  multigrid on lumped chains against GAMG and ILU
 python -m validation.benchmark_scaling starts           with and without the coarse lattice and the earlier cut
 
@@ -22,14 +22,13 @@ import mpmath
 import numpy as np
 
 import mesolve
-from mesolve._ranks import launched_ranks
 from mesolve.linalg.distributed.refinement import Refiner
 
 R0 = 8
 THREE_TYPES = f"R0 = {R0}\nK = 130\nA = K\n" + "".join(
     f"{a} -> 2 {a} @ R0\n{a} => 0 @ {a}*(1 + (R0-1)*(A+B+C-1)/K)\n{a} -> {b} @ 0.3\n" for a, b in ("AB", "BC", "CA")
 )
-HEADLINE, MEDIUM, LADDER = 130, 60, (10, 65, 200)
+HEADLINE, MEDIUM, LADDER = 130, 40, (10, 65, 195)
 PRECONDITIONERS = {
     "lumped chains": "",
     "GAMG, smoothed": "-pc_type gamg",
@@ -83,12 +82,12 @@ def solve_here(capacity, without):
     figures = {name: int(result.attrs[name]) for name in ("states", "iterations", "cycles")}
     figures |= {"error": np.abs(errors).max() * np.log(10), "estimate": float(result.error_estimate)}
     figures["hardest"] = max(iterations for size, iterations in solves if size > figures["states"] / 2)
-    figures |= {"log10_mte": log_mte, "finished": finished, "rank": launched_ranks()[0]}
+    figures |= {"log10_mte": log_mte, "finished": finished, "cpu": time.process_time()}
     print(json.dumps(figures | {"bytes": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}) + "\n", end="")
 
 
 def measure(capacity, ranks=1, petsc_options="", without="nothing"):
-    """The first rank's figures, with the seconds from launch to result and each rank's peak memory."""
+    """One rank's figures, with the seconds from launch to result and each rank's peak memory."""
     command = [sys.executable, "-m", "validation.benchmark_scaling", "solve", f"--K={capacity}", f"--without={without}"]
     started, environment = time.time(), os.environ | {"PETSC_OPTIONS": petsc_options}
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
@@ -105,7 +104,8 @@ def show(title, figures):
         return figures
     peaks = " + ".join(f"{peak / 1e9:.2f}" for peak in figures["peaks"])
     print(
-        f"{title:28} {figures['states']:>11,} states {figures['seconds']:6.1f} s  {peaks} GB "
+        f"{title:28} {figures['states']:>11,} states {figures['seconds']:6.1f} s "
+        f"({figures['cpu']:.0f} s of CPU a rank)  {peaks} GB "
         f"({sum(figures['peaks']) / figures['states']:.0f} B/state)  {figures['iterations']} iterations "
         f"({figures['hardest']} in the hardest solve), {figures['cycles']} cycles  MTE 1e{figures['log10_mte']:.2f}  "
         f"error {figures['error']:.0e} (estimate {figures['estimate']:.0e}, target 1e-10)",
