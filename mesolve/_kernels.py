@@ -9,7 +9,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
+
+from mesolve._progress import announce
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -21,6 +24,22 @@ _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(r"^from mesolve\.([\w.]+) import (.*)", re.MULTILINE)
 # Most of the time to compile a function of many arrays goes into the wrapper that lets Python call it.
 _NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    _depth = 0
+
+    def on_start(self, _: Any) -> None:
+        self._depth += 1
+        announce("compiling; later runs skip this")
+
+    def on_end(self, _: Any) -> None:
+        self._depth -= 1
+        if not self._depth:
+            announce("")
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: _Function) -> _Function:

@@ -41,6 +41,12 @@ def _reporting_to(inner: Progress) -> Iterator[None]:
         _inner.reset(token)
 
 
+def announce(stage: str) -> None:
+    """Name the present stage on whatever line is being shown."""
+    if (shown := _inner.get()) is not None:
+        shown.say(stage)
+
+
 def silenced() -> AbstractContextManager[None]:
     """A context that shows no progress: for workers, and for all ranks but one."""
     return _reporting_to(Progress())

@@ -15,7 +15,8 @@ CALLER = (
 
 def test_a_change_in_a_callee_reaches_its_cached_callers(tmp_path):
     (package := tmp_path / "mesolve").mkdir()
-    shutil.copy(Path(mesolve.__file__).with_name("_kernels.py"), package)
+    for name in ("_kernels.py", "_progress.py"):
+        shutil.copy(Path(mesolve.__file__).with_name(name), package)
     (package / "__init__.py").touch()
     (package / "caller.py").write_text(CALLER)
     script = "from mesolve.caller import call; print(call(), sum(call.stats.cache_hits.values()))"

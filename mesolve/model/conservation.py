@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mesolve._kernels import Floats, Ints
+from mesolve._kernels import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +22,12 @@ class Conservation:
     def complete(self, free_counts: NDArray[Any], start: Ints) -> Floats:
         """Whole states, from rows of free counts."""
         return np.asarray(start + (free_counts - start[self.free]) @ self.slopes)
+
+    def allows(self, start: Ints, needs: Ints) -> Bools:
+        """For each row of counts, whether the conserved totals are enough to hold that many at once."""
+        bounded = (self.slopes <= 0).all(axis=0)
+        spare = (start - needs) - (start - needs)[:, self.free] @ self.slopes
+        return np.asarray((spare[:, bounded] > -1e-9).all(axis=1))
 
     def ceiling(self, start: Ints, species: int) -> float:
         """A count that the free `species` cannot pass, because some other species would turn negative; or inf."""

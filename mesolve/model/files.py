@@ -86,7 +86,8 @@ def _unreadable(path: Path, origin: str, error: Exception) -> SchemeError:
         return SchemeError("this is a scheme's text, not a name or a path. Save it to a file, or use mesolve.parse.")
     if isinstance(error, FileNotFoundError):
         known = [*built_in_schemes(), *map(str, path.parent.glob("*.scheme"))]
-        return SchemeError(f"no built-in scheme or file is called '{origin}'. {suggestion(origin, known)}")
+        meant = path.stem if path.stem in known else origin
+        return SchemeError(f"no built-in scheme or file is called '{origin}'. {suggestion(meant, known)}")
     return SchemeError(f"cannot read {origin[:200]}: {getattr(error, 'strerror', None) or error}.")
 
 

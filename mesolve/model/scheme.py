@@ -86,6 +86,8 @@ def parse(text: str, /, **values: Value) -> Scheme:
     """
     if not isinstance(text, str):
         raise SchemeError(f"parse takes a scheme's text, not {type(text).__name__}. For a file, use load.")
+    if "@" not in text and "\n" not in text and text.endswith((".scheme", ".xml", ".sbml")):
+        raise SchemeError(f"parse takes a scheme's text, and '{text[-80:]}' looks like a file. Use load.")
     return from_text(text, "scheme", values)
 
 

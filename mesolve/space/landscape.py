@@ -1,6 +1,6 @@
 """Survey a scheme with several free species, far beyond any cut.
 
-Probes are made by leaps: one reaction fired up to a billion times in a row. So they keep to what the
+Probes are made by leaps: one reaction fired any number of times in a row. So they keep to what the
 start can reach. From each probe the mean-field flow is followed, until it settles or runs away.
 """
 
@@ -15,7 +15,10 @@ from mesolve.space.drift import Moves, moves_of
 from mesolve.space.rays import landmarks
 from mesolve.space.request import Request
 
-_WALKS, _LEAPS, _LONGEST_LEAP = 48, 12, 1e9
+# The longest leap of each walk. Each keeps to its own scale, so that small counts are probed as densely as large ones.
+_SCALES = np.concatenate([np.geomspace(2, 1e9, 48), np.geomspace(1e12, 1e48, 8)])
+_LEAPS = 12
+_SWITCH_CEILING, _SLOW = 2, 0.1
 _PROBES_FOLLOWED, _FLOW_STEPS, _LARGEST_CHANGE, _ESCAPED = 160, 1500, 0.2, 1e30
 _SETTLED, _ENDED, _RAN_AWAY, _UNKNOWN = range(4)
 
@@ -41,7 +44,7 @@ def survey(request: Request) -> Landscape:
     start = system.start.astype(np.float64)
     generator = np.random.default_rng(0)
     leaps = _LEAPS + 2 * len(system.species)
-    draws = generator.random((_WALKS, leaps, 3))
+    draws = generator.random((_SCALES.size, leaps, 3))
     marks = np.append(landmarks(system), 0.0)
     probes = _leap(system.network, flows.moves, start, flows.walls, request.absorbing, marks, draws)
     probes = np.unique(np.concatenate([start[np.newaxis], probes]), axis=0)
@@ -53,7 +56,7 @@ def survey(request: Request) -> Landscape:
     ends, outcomes, path = flows.follow(np.concatenate([living, start[np.newaxis]]), request.absorbing)
     sinks, settled, _ = flows.follow(np.concatenate([ends[outcomes == _ENDED][:24], probes[ended][:24]]), False)
     return Landscape(
-        modes=flows.isolated(ends[outcomes == _SETTLED]),
+        modes=np.concatenate([flows.isolated(ends[outcomes == _SETTLED]), _modes_of_slow_switches(request, living)]),
         sinks=flows.isolated(sinks[settled == _SETTLED]),
         path=path,
         probes=probes,
@@ -61,11 +64,31 @@ def survey(request: Request) -> Landscape:
     )
 
 
+def _modes_of_slow_switches(request: Request, probes: Floats) -> Floats:
+    """Where the other species settle while a gene stays on or off, if it stays so for long enough."""
+    system, free = request.system, request.system.conservation.free
+    frozen = np.array([system.conservation.ceiling(system.start, s) <= _SWITCH_CEILING for s in free.tolist()])
+    if frozen.all() or not frozen.any():
+        return probes[:0]
+    flows = _Flows(request, frozen)
+    ends, outcomes, _ = flows.follow(probes, request.absorbing)
+    modes = flows.isolated(ends[outcomes == _SETTLED])
+    rates, changes = system.propensities(modes), np.abs(system.changes[:, free])
+    turnover = (rates @ changes[:, ~frozen] / (modes[:, free[~frozen]] + 1)).max(axis=1)
+    return modes.compress(rates @ changes[:, frozen].any(axis=1) < _SLOW * turnover, axis=0)
+
+
 class _Flows:
-    def __init__(self, request: Request) -> None:
-        self._system = request.system
+    """`frozen` marks free species that are held at their counts."""
+
+    def __init__(self, request: Request, frozen: Bools | None = None) -> None:
+        self._system = system = request.system
+        self._moving = np.ones(system.conservation.free.size, np.bool_) if frozen is None else ~frozen
         self.moves, self.walls = moves_of(request.system), request.walls.astype(np.float64)
         self.walls[self.walls > 1e18] = math.inf
+        self.moves.steps[:, system.conservation.free[~self._moving]] = 0.0
+        # Fractions of a gene that is either on or off could otherwise react with each other.
+        self.moves.steps[~system.conservation.allows(system.start, system.reactants)] = 0.0
 
     def follow(self, starts: Floats, absorbing: bool) -> tuple[Floats, Ints, Floats]:
         """Where each flow ends, how it ends, and the path of the last."""
@@ -85,7 +108,7 @@ class _Flows:
             if not _near(distinct, point).any():
                 distinct = np.concatenate([distinct, point[np.newaxis]])
         conservation = self._system.conservation
-        shrink = 1 - 0.03 * np.linspace(0.5, 1, conservation.free.size)
+        shrink = 1 - 0.03 * np.linspace(0.5, 1, conservation.free.size) * self._moving
         nudged = conservation.complete(distinct[:, conservation.free] * shrink, self._system.start)
         return distinct.compress(_near(self.follow(nudged, False)[0], distinct), axis=0)
 
@@ -118,7 +141,7 @@ def _can_leap(
             return False
     if times > 1 and absorbing and has_ended(network, work, 0.0, stack):
         return False
-    return 0.0 < _rate(network, r, work, stack) < 1e200
+    return 0.0 < _rate(network, r, work, stack) < 1e304
 
 
 @kernel
@@ -132,8 +155,6 @@ def _leap(
     reactions = network.mass_action.size
     for walk in range(walks):
         state = start.copy()
-        # Each walk keeps to its own scale, so that small counts are probed as densely as large ones.
-        longest = _LONGEST_LEAP ** ((walk + 1) / walks)
         for leap in range(leaps):
             for attempt in range(reactions):
                 r = (int(draws[walk, leap, 0] * reactions) + attempt) % reactions
@@ -144,11 +165,11 @@ def _leap(
             else:
                 probes[walk * leaps + leap] = state
                 continue
-            wanted = longest ** math.sqrt(draws[walk, leap, 1])
+            wanted = _SCALES[walk] ** math.sqrt(draws[walk, leap, 1])
             if draws[walk, leap, 2] < 0.2:
                 wanted = marks[int(draws[walk, leap, 1] * marks.size)]
             low, high = 1.0, max(np.floor(wanted), 1.0) + 1.0
-            while high - low > 1.0:
+            while high - low > max(1.0, 1e-15 * high):
                 middle = np.floor((low + high) / 2)
                 if _can_leap(network, r, step, middle, state, walls, absorbing, work, stack):
                     low = middle
@@ -217,11 +238,11 @@ def _flow(
     drift, gross, other, change = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     jacobian, matrix = np.empty((size, size)), np.empty((size, size))
     work, stack = np.empty(species), np.empty(STACK_SIZE)
-    duration = 0.0
+    duration, escaped = 0.0, max(_ESCAPED, 1e15 * state.max())
     for taken in range(len(path)):
         for s in range(species):
             path[taken, s], work[s] = state[s], np.rint(state[s])
-            if state[s] > _ESCAPED:
+            if state[s] > escaped:
                 return _RAN_AWAY, taken + 1
         if absorbing and has_ended(network, work, 0.0, stack):
             return _ENDED, taken + 1

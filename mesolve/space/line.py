@@ -24,7 +24,7 @@ _SCAN = np.concatenate(
         np.arange(32.0),
         np.geomspace(32, 1e8, 500).round(),
         np.geomspace(1.1e8, 1e15, 150).round(),
-        10.0 ** np.arange(16, 101),
+        10.0 ** np.arange(16, 300, 3),
     ]
 )
 _FALLING, _BALANCED, _RISING, _STILL, _INVALID = range(-1, 4)
@@ -108,7 +108,9 @@ class Line:
     def _survey(self) -> tuple[float, Space | None]:
         """The first cut; or the whole space, if it turns out to end by itself."""
         request = self._request
-        counts = np.sort(np.concatenate([_SCAN, landmarks(request.system), [self._start, min(self._ceiling, 1e100)]]))
+        counts = np.sort(
+            np.concatenate([_SCAN, landmarks(request.system), [self._start, min(self._ceiling, _SCAN[-1])]])
+        )
         counts = with_crossings(request.system, self._origin, self._slopes, np.floor(counts[counts <= self._ceiling]))
         trends, ended = self._scan(counts)
         ahead = counts > self._start
@@ -129,7 +131,10 @@ class Line:
         # Where the flows differ by less than their rounding, the last count that can tell decides, if it is large.
         last = np.flatnonzero(decided)[-1:]
         self.runaway = bool(unbounded and ((trends[last] == _RISING) & (decided[-1] | (counts[last] > 1e6))).any())
-        top = self._first_cut(counts, trends, max(target, self._last_waking(counts)))
+        # A state that nothing leaves decides the long run. Only a passage down a steady drift can ignore it.
+        dead = counts[(trends == _STILL) & ahead & (counts < MAX_COUNT)][:1].max(initial=0)
+        dead *= not request.by_start or _RISING in trends
+        top = self._first_cut(counts, trends, max(target, dead, self._last_waking(counts)))
         if self.runaway or top >= MAX_COUNT:
             pause = counts[(trends == _STILL) | (trends == _FALLING)].max(initial=0)
             return self._beyond_reach(top, max(2 * pause + 100, target + self._jump))
@@ -195,9 +200,9 @@ def _flows(network: Network, moves: Moves, free: int, state: Floats, stack: Floa
     up = down = square = catastrophes = 0.0
     for r in range(network.mass_action.size):
         rate = propensity(network, r, state, 0.0, stack)
-        if not 0.0 <= rate < 1e200:
-            return math.nan, math.nan, math.nan
         step = moves.steps[r, free] - moves.losses[r, free] * state[free]
+        if not (rate >= 0.0 and rate * (1.0 + step * step) < 1e304):
+            return math.nan, math.nan, math.nan
         up, down = up + rate * max(step, 0.0), down + rate * max(-step, 0.0)
         square += rate * abs(step) * min(abs(step), state[free] + 1.0)
         catastrophes += rate if moves.losses[r, free] else 0.0

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from mesolve._errors import SolveError
 from mesolve._kernels import Floats
 from mesolve.model.limits import MAX_COUNT
 from mesolve.space import faces
@@ -12,7 +13,7 @@ from mesolve.space.drift import POISSON_SPREAD, moves_of, spread_at
 from mesolve.space.faces import Profile
 from mesolve.space.landscape import survey
 from mesolve.space.request import TAIL_DECADES, Request
-from mesolve.space.sights import covered_points, nearest_targets, wakings
+from mesolve.space.sights import covered_points, dead_ends, nearest_targets, wakings
 
 # In standard deviations.
 _PILOT_WIDTH = 6.0
@@ -42,6 +43,8 @@ class Shaper:
         self._targets = (
             nearest_targets(request, self.centres, self.landscape.probes) if request.absorbing else self.centres[:0]
         )
+        if request.absorbing and system.structure.until_gaps and not self.expects_target:
+            self._require_bounded_search()
         self.faces = faces.directions(self.centres[:, self._free].max(axis=0))
         self._anchors: Floats = np.concatenate(
             [system.start[np.newaxis], self.landscape.modes, covered_points(request, self.centres)]
@@ -53,6 +56,13 @@ class Shaper:
         self._has_only_grown = False
         self.needed = TAIL_DECADES + request.margin
 
+    def _require_bounded_search(self) -> None:
+        """With no target in sight, calling it unreachable would be a guess; unless the space is small and finite."""
+        if self.landscape.probes.max() > _LARGE_COUNT:
+            raise SolveError(
+                "no state was found at which the until condition holds. If there is one, give bounds= that contain it."
+            )
+
     @property
     def expects_target(self) -> bool:
         return len(self._targets) > 0
@@ -62,7 +72,14 @@ class Shaper:
         others = np.concatenate([self.landscape.sinks, wakings(self._request, self.centres)])
         near = others[others.max(axis=1, initial=0) <= 30 * self.centres.max() + 1000]
         system, size = self._request.system, self._free.size
-        ends = np.concatenate([self._anchors[0 if self._request.by_start else 1 :], self._targets, near])
+        ends = np.concatenate(
+            [
+                self._anchors[0 if self._request.by_start else 1 :],
+                self._targets,
+                near,
+                dead_ends(self._request, self.centres),
+            ]
+        )
         along = np.linspace(0, 1, 24)[:, np.newaxis, np.newaxis]
         width = (_PILOT_WIDTH if size <= 3 else _PILOT_WIDTH / 2) * (1 + attempt)
         limits = self._around(self._path, width**2 * self._poisson)

@@ -1,4 +1,6 @@
-"""States that a first cut in several species must reach, besides the modes: the targets and the cover."""
+"""States that a first cut in several species must reach, besides the modes: targets, dead ends and the cover."""
+
+import itertools
 
 import numpy as np
 
@@ -7,6 +9,8 @@ from mesolve.space.rays import first_firings, landmarks, with_crossings
 from mesolve.space.request import Request
 
 _RAY = np.concatenate([np.arange(24.0), np.geomspace(24, 1e12, 600).round()])
+_LATTICE_CELLS = 100_000
+_MOST_SPECIES_FOR_SUBSETS = 8
 
 
 def covered_points(request: Request, centres: Floats) -> Floats:
@@ -22,15 +26,38 @@ def covered_points(request: Request, centres: Floats) -> Floats:
 
 
 def nearest_targets(request: Request, centres: Floats, probes: Floats) -> Floats:
-    """From each centre, the first target state along each axis, both ways; failing those, the nearest probe's."""
+    """From each centre, the first target state along each axis, and the nearest other in each quadrant."""
     system = request.system
-    found = np.concatenate([ray[system.ended(ray)][:1] for ray in _rays(request, centres)])
-    if len(found):
-        return found
-    emptied = system.conservation.complete(np.zeros((1, system.conservation.free.size)), system.start)
-    others = _possible(request, np.concatenate([emptied, probes]))
+    found = [ray[system.ended(ray)][:1] for ray in _rays(request, centres)]
+    others = _lattice(request, centres) if system.structure.until_gaps else _emptied(request, centres)
     others = others[system.ended(others)]
-    return others[np.argsort(np.linalg.norm(np.sqrt(others) - np.sqrt(centres[0]), axis=1))[:1]]
+    if not len(others) and not sum(map(len, found)):
+        others = probes[system.ended(probes)]
+    for centre in centres:
+        ordered = _by_distance(others, centre)
+        quadrants = (ordered > centre)[:, system.conservation.free[:3]] @ 2 ** np.arange(
+            system.conservation.free[:3].size
+        )
+        found.append(ordered[np.unique(quadrants, return_index=True)[1]])
+    return np.concatenate(found)
+
+
+def dead_ends(request: Request, centres: Floats) -> Floats:
+    """States at which some species have run out, and nothing brings them back.
+
+    However improbable the way there, it decides the long run.
+    """
+    system = request.system
+    adding = system.changes > 0
+    for draw in system.draws:
+        adding[draw.reaction, draw.species] |= draw.law != "survivors"
+    found = []
+    for centre in centres[:, np.newaxis]:
+        ends = [ray[-1:] for ray in _rays(request, centre) if len(ray) and ray[-1].max() < _RAY[-1]]
+        states = np.concatenate([_emptied(request, centre), *ends])
+        gone, refilled = states == 0, (system.propensities(states) > 0) @ adding
+        found.append(states[(gone & (centre > 0.5)).any(axis=1) & ~(gone & refilled).any(axis=1)])
+    return np.concatenate(found)
 
 
 def wakings(request: Request, centres: Floats) -> Floats:
@@ -40,9 +67,50 @@ def wakings(request: Request, centres: Floats) -> Floats:
     if not asleep.any():
         return centres[:0]
     stocked = np.maximum(np.rint(centres[0]), system.reactants[asleep])[:, system.conservation.free]
-    states = np.concatenate([system.conservation.complete(stocked, system.start), *_rays(request, centres[:1])])
-    states = _possible(request, states)
-    return first_firings(system, states[np.argsort(np.linalg.norm(np.sqrt(states) - np.sqrt(centres[0]), axis=1))])
+    states = [_completed(request, stocked), *_rays(request, centres[:1])]
+    if not (system.propensities(np.concatenate(states)) > 0).any(axis=0).all():
+        states.append(_lattice(request, centres))
+    return first_firings(system, _by_distance(np.concatenate(states), centres[0]))
+
+
+def _emptied(request: Request, centres: Floats) -> Floats:
+    """The centres with each subset of the free species at 0; of many species, each one, each pair, and all."""
+    size = request.system.conservation.free.size
+    counts = range(1, size + 1) if size <= _MOST_SPECIES_FOR_SUBSETS else (1, 2, size)
+    subsets = [subset for count in counts for subset in itertools.combinations(range(size), count)]
+    keep = np.array([~np.isin(np.arange(size), subset) for subset in subsets])
+    points = np.rint(centres[:, np.newaxis, request.system.conservation.free]) * keep
+    return _completed(request, points.reshape(-1, size))
+
+
+def _lattice(request: Request, centres: Floats) -> Floats:
+    """Every state of small counts, and every combination of notable counts, as far as a budget allows."""
+    system = request.system
+    side = max(int(_LATTICE_CELLS ** (1 / system.conservation.free.size)), 1)
+    marks = np.unique(landmarks(system))
+    notable = []
+    for counts in np.rint(centres[:, system.conservation.free]).T:
+        candidates = np.concatenate([counts[:1], [0], counts[1:], marks, _RAY[24::6]])
+        notable.append(np.array(list(dict.fromkeys(candidates.tolist()))[:side]))
+    small = [np.arange(float(side))] * len(notable)
+    grids = [_product(small), _product(notable)]
+    return np.concatenate([_emptied(request, centres), _completed(request, np.concatenate(grids))])
+
+
+def _product(axes: list[Floats]) -> Floats:
+    points = np.zeros((1, 0))
+    for axis in axes:
+        points = np.column_stack([np.repeat(points, axis.size, axis=0), np.tile(axis, len(points))])
+    return points
+
+
+def _by_distance(states: Floats, centre: Floats) -> Floats:
+    """Nearest first, in the roots of the counts."""
+    return states.take(np.argsort(np.linalg.norm(np.sqrt(states) - np.sqrt(centre), axis=1), kind="stable"), axis=0)
+
+
+def _completed(request: Request, points: Floats) -> Floats:
+    return _possible(request, request.system.conservation.complete(points, request.system.start))
 
 
 def _rays(request: Request, centres: Floats) -> list[Floats]:

@@ -50,6 +50,7 @@ from mesolve import SchemeError, load, parse
         ("all A -> survivors(2) A @ 1", "from 0 to 1"),
         ("geometric(2) A -> 0 @ 1", "only be the coefficient of a product"),
         ("# nothing\n", "no reaction"),
+        ("gene.scheme", "Use load"),
         ("A -> 0 @ __import__('os').system('true')", "unexpected character"),
     ],
 )
@@ -141,6 +142,7 @@ def test_files_that_cannot_be_read(tmp_path):
     (tmp_path / "binary.scheme").write_bytes(b"\x81\x8d\xff")
     for source, message in [
         ("theta-logistc", "Did you mean 'theta-logistic'"),
+        ("sis.scheme", "Did you mean 'sis'"),
         ("A -> 0 @ 1", "mesolve.parse"),
         (tmp_path, "cannot read"),
         (tmp_path / "big.scheme", "at most 1,000,000"),
