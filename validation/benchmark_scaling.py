@@ -121,14 +121,31 @@ def compare_ranks(capacity):
     print(f"memory:    {max(two['peaks']) / one['peaks'][0]:.0%} of one rank's (target: at most 65%)")
 
 
+def compare_preconditioners():
+    """On one box of 61^3 states, so that no search for a cut is timed."""
+    for name, options in PRECONDITIONERS.items():
+        command = [sys.executable, "-m", "validation.benchmark_scaling", "box"]
+        done = subprocess.run(command, env=os.environ | {"PETSC_OPTIONS": options}, capture_output=True, text=True)
+        print(f"{name:28}", (done.stdout or done.stderr).strip().splitlines()[-1], flush=True)
+
+
+def solve_box():
+    started, scheme = time.process_time(), mesolve.parse(THREE_TYPES, K=80, A=30)
+    result = mesolve.quasi_stationary(scheme, method="iterative", bounds=dict.fromkeys("ABC", 60))
+    print(f"{result.iterations} iterations, {time.process_time() - started:.1f} s of CPU")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["ranks", "growth", "preconditioners", "starts", "solve"], nargs="?")
+    parser.add_argument("part", choices=["ranks", "growth", "preconditioners", "starts", "solve", "box"], nargs="?")
     parser.add_argument("--K", type=int, help="a carrying capacity in place of the part's own")
     parser.add_argument("--without", choices=list(WITHOUT), default="nothing", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.part == "solve":
         solve_here(arguments.K, arguments.without)
+        return
+    if arguments.part == "box":
+        solve_box()
         return
     measure(3)  # so that no figure includes compiling the kernels
     if arguments.part in ("ranks", None):
@@ -137,8 +154,7 @@ def main():
         for capacity in [arguments.K] if arguments.K else LADDER:
             show(f"K = {capacity}", measure(capacity, ranks=2))
     if arguments.part in ("preconditioners", None):
-        for name, options in PRECONDITIONERS.items():
-            show(name, measure(arguments.K or MEDIUM, petsc_options=options))
+        compare_preconditioners()
     if arguments.part in ("starts", None):
         for name in WITHOUT:
             show(f"without {name}", measure(arguments.K or MEDIUM, without=name))
