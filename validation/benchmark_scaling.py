@@ -25,9 +25,6 @@ import mesolve
 from mesolve.linalg.distributed.refinement import Refiner
 
 R0 = 8
-THREE_TYPES = f"R0 = {R0}\nK = 130\nA = K\n" + "".join(
-    f"{a} -> 2 {a} @ R0\n{a} => 0 @ {a}*(1 + (R0-1)*(A+B+C-1)/K)\n{a} -> {b} @ 0.3\n" for a, b in ("AB", "BC", "CA")
-)
 HEADLINE, MEDIUM, LADDER = 130, 40, (10, 65, 195)
 PRECONDITIONERS = {
     "lumped chains": "",
@@ -69,7 +66,7 @@ def solve_here(capacity, without):
         return answer
 
     with WITHOUT[without](), mock.patch.object(Refiner, "solve", counted):
-        result = mesolve.quasi_stationary(mesolve.parse(THREE_TYPES, K=capacity), method="iterative")
+        result = mesolve.quasi_stationary(mesolve.load("three-types", R0=R0, K=capacity), method="iterative")
     finished, (log_mte, log_law) = time.time(), exact_total(capacity)
     marginal = np.zeros(3 * max(result.sizes.values()))
     for count, plane in zip(result.A.values, result.probability.transpose("A", "B", "C").values, strict=True):
@@ -130,7 +127,7 @@ def compare_preconditioners():
 
 
 def solve_box():
-    started, scheme = time.process_time(), mesolve.parse(THREE_TYPES, K=80, A=30)
+    started, scheme = time.process_time(), mesolve.load("three-types", R0=R0, K=80, A=30)
     result = mesolve.quasi_stationary(scheme, method="iterative", bounds=dict.fromkeys("ABC", 60))
     print(f"{result.iterations} iterations, {time.process_time() - started:.1f} s of CPU")
 

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,11 +21,6 @@ from scipy import sparse
 from scipy.sparse.linalg import eigs
 
 import mesolve
-
-THREE_TYPES = "\n".join(
-    f"{this} -> 2 {this} @ R0\n{this} => 0 @ {this}*(1 + (R0-1)*(A+B+C-1)/K)\n{this} -> {other} @ 0.3"
-    for this, other in ("AB", "BC", "CA")
-)
 
 
 @dataclass(frozen=True)
@@ -43,7 +39,7 @@ class Problem:
             return mesolve.load("theta-logistic", N=self.size)
         if self.species == 2:
             return mesolve.load("two-types", K=self.size, R0=self.growth)
-        return mesolve.parse(THREE_TYPES, K=self.size, R0=self.growth, A=self.size)
+        return mesolve.load("three-types", K=self.size, R0=self.growth)
 
     def small(self):
         size = {1: 50, 2: 150, 3: 8}[self.species]
@@ -131,7 +127,7 @@ def with_slepc(problem):
         try:
             solver.solve()
             return 1 / solver.getEigenvalue(0).real, rows.shape[0]
-        except PETSc.Error:
+        except (PETSc.Error, SystemError):  # a zero pivot
             return np.nan, rows.shape[0]
         finally:
             solver.destroy()
@@ -150,11 +146,12 @@ def in_this_process(prepare, problem):
 
 
 def measure(label, prepare, problem):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        seconds, gigabytes, mte, states = pool.apply(in_this_process, (prepare, problem))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        seconds, gigabytes, mte, states = pool.submit(in_this_process, prepare, problem).result()
     error = mp.nstr(abs(mte / problem.exact() - 1), 1)
     print(
-        f"  {label:<24} {states:>10,} states {seconds:>9.4g} s {gigabytes:>5.2f} GB  MTE {mp.nstr(mp.mpf(mte), 4)}, error {error}"
+        f"  {label:<24} {states:>10,} states {seconds:>9.4g} s {gigabytes:>5.2f} GB"
+        f"  MTE {mp.nstr(mp.mpf(mte), 4)}, error {error}"
     )
     return seconds
 

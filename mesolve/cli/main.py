@@ -2,24 +2,26 @@
 
 import atexit
 import gc
-import importlib
+import importlib.util
 import itertools
 import os
 import pkgutil
 import re
 import sys
+from contextlib import AbstractContextManager, nullcontext
 
 import click
 
 from mesolve import __version__
 from mesolve._errors import Error, SchemeError, SolveError
-from mesolve._ranks import is_first_rank
+from mesolve._ranks import is_collective, is_first_rank
 from mesolve.cli import verbs
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 _PETSC_OPTION = re.compile(r"-(eps|st|bv|ds|ksp|pc|sub|mg|mat|vec|log|options|memory)_\w+$")
 # Python's names for two of the verbs, which messages and result files also use.
 _ALIASES = {"quasi_stationary": "qsd", "first_passage": "passage"}
+_SHARED_VERBS = ("solve", "stationary", "qsd", "passage", *_ALIASES)
 _SCHEME_HELP = (
     "SCHEME is a scheme or SBML file, or a name from 'mesolve schemes'. NAME=VALUE replaces one of its definitions."
 )
@@ -56,7 +58,8 @@ def main(arguments: list[str] | None = None) -> None:
         arguments = sys.argv[1:]
         _prepare_process()
     try:
-        status = program.main(_without_petsc_options(arguments), prog_name="mesolve", standalone_mode=False)
+        with _with_other_ranks(arguments):
+            status = program.main(_without_petsc_options(arguments), prog_name="mesolve", standalone_mode=False)
     except click.ClickException as error:
         if is_first_rank():
             error.show()
@@ -70,6 +73,16 @@ def main(arguments: list[str] | None = None) -> None:
     except MemoryError:
         status = _fail("out of memory. Use a smaller population, or --bounds.", NOT_SOLVED)
     sys.exit(status or 0)
+
+
+def _with_other_ranks(arguments: list[str]) -> AbstractContextManager[None]:
+    """Under `mpiexec` a solve is shared, so an error on one rank, however early, must reach those that wait for it."""
+    is_shared = is_collective() and any(verb in _SHARED_VERBS for verb in arguments[:1])
+    if not is_shared or importlib.util.find_spec("mpi4py") is None:
+        return nullcontext()
+    from mesolve.linalg.distributed.team import current_team
+
+    return current_team().together()
 
 
 def _prepare_process() -> None:

@@ -48,14 +48,14 @@ class _Iterate:
 
 
 def slowest_decay(
-    chain: Chain, factors: Factors, origin: int, engine: Engine, factorise: Factoriser, rtol: float
+    chain: Chain, factors: Factors, guess: Wide, engine: Engine, factorise: Factoriser, rtol: float
 ) -> Decay:
-    """State `origin` must be in the slowest class and lead to every other, so that the eigenvector is positive.
+    """The slowest class must lead to every other, so that the eigenvector is positive; and so must `guess` be.
 
-    Starting from one state, rather than from all, gives the tails their right shape from the first step.
+    The time spent in each state from one start is a good guess: its tails already have the right shape.
     """
     search = _Search(chain, factors, engine, factorise, rtol)
-    first = search.converge(factors.left(Wide.indicator(chain.size, origin)), engine.insists)
+    first = search.converge(guess, engine.insists)
     second = search.return_to(first, _disturbed(first.vector))
     error = max(spread(second.vector, first.vector), first.width, second.width)
     return Decay(first.vector.normalised(), first.vector.sum() / first.before.sum(), error)

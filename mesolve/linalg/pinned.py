@@ -46,6 +46,10 @@ class PinnedFactors:
         feeds = [(self._feeds[self._fed == k], self._feeders[self._fed == k]) for k in range(self.pins.size)]
         return [self.stopped.right(rates.sum_by(feeders, size)) for rates, feeders in feeds]
 
+    def typical_occupation(self) -> Wide:
+        """For an irreducible chain, a positive vector shaped much like its law."""
+        return self.excursions[0] if self.pins.size == 1 else self.left(Wide.indicator(self.chain.size, 0))
+
     def left(self, source: Wide) -> Wide:
         occupation = self.stopped.left(source)
         if self.pins.size:

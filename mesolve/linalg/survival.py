@@ -15,7 +15,7 @@ from mesolve.linalg.chain import Chain, Factors
 from mesolve.linalg.classes import Classes
 from mesolve.linalg.krylov import Engine
 from mesolve.linalg.perron import Decay, slowest_decay, spread
-from mesolve.linalg.pinned import Factoriser
+from mesolve.linalg.pinned import Factoriser, PinnedFactors
 from mesolve.linalg.wide import Wide
 
 _TIE = 1e-12
@@ -33,10 +33,12 @@ class Survival:
     def classes(self) -> Classes:
         return Classes(self.chain)
 
-    def limit(self, start: int, whole: Callable[[], Factors], *, irreducible: bool) -> Decay:
-        """`whole` gives the factors of the whole chain, should they be needed."""
+    def limit(self, start: int, whole: Callable[[], PinnedFactors], *, irreducible: bool) -> Decay:
+        """`whole` gives the factors of the whole chain, should they be needed, and the same each time."""
         if irreducible:
-            return slowest_decay(self.chain, whole(), 0, self._engine, self._factorise, self._rtol)
+            return slowest_decay(
+                self.chain, whole(), whole().typical_occupation(), self._engine, self._factorise, self._rtol
+            )
         _, tied = self.slowest_classes(np.ones(self.classes.count, np.bool_))
         # Of equally slow classes in a row, the last wins by a power of the time.
         depth = self.classes.marks_upstream(tied)
@@ -52,7 +54,9 @@ class Survival:
     def decay_within(self, states: Bools, origin: int = 0) -> Decay:
         """The decay of these states alone. `origin` counts among them, and must lead to all."""
         chain = self.chain.restricted(states)
-        decay = slowest_decay(chain, self._factorise(chain), origin, self._engine, self._factorise, self._rtol)
+        factors = self._factorise(chain)
+        guess = factors.left(Wide.indicator(chain.size, origin))
+        decay = slowest_decay(chain, factors, guess, self._engine, self._factorise, self._rtol)
         return Decay(decay.law.scattered(self.chain.size, states), decay.time, decay.error)
 
     def slowest_classes(self, among: Bools) -> tuple[Wide, Bools]:

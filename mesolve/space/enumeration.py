@@ -150,7 +150,7 @@ def search_from(
             network or system.network, channels, resets, cut, index, search, absorbing, time, pause_at
         )
         if status in (stepping.BAD_RATE, stepping.BAD_RESET):
-            raise _fault(system, search, status, time)
+            raise search_fault(system, search, status, time)
         if tally[STATES] * outcomes > _MAX_OUTCOMES:
             raise TooLargeError(f"the reactions have more than {_MAX_OUTCOMES:.0e} outcomes in all. {_SMALLER}")
         if status == stepping.JUMPS_FULL:
@@ -172,12 +172,13 @@ def _allocate(system: System, states: int, jumps: int) -> Search:
 
 def _grown(system: System, search: Search, states: int, jumps: int) -> Search:
     larger = _allocate(system, states, jumps)._replace(tally=search.tally)
-    for new, old in zip(larger, search, strict=True):
-        new[: len(old)] = old
+    for name in Search._fields:
+        old = getattr(search, name)
+        getattr(larger, name)[: len(old)] = old
     return larger
 
 
-def _fault(system: System, search: Search, status: int, time: float) -> SchemeError:
+def search_fault(system: System, search: Search, status: int, time: float) -> SchemeError:
     state, culprit = search.states[search.tally[EXPANDED]], int(search.tally[CULPRIT])
     if status == stepping.BAD_RATE:
         return system.rate_error(culprit, state, time if system.structure.time_dependent else None)

@@ -85,8 +85,8 @@ class Line:
         top = int(space.cut.high[self._free])
         self._round += 1
         growth = min(0.1 * 2**self._round, 1.0) if held < top - self._jump else 1.0
-        cut = self._cut(top + max(growth * (top - self._mode), 2 * self._jump))
-        return Review(counts <= held, answer.solved, cut)
+        higher = top + max(growth * (top - self._mode), 2 * self._jump)
+        return Review(counts <= held, answer.solved, lambda: self._cut(higher))
 
     def _cut(self, top: float) -> Cut:
         high = np.full(self._slopes.size, NO_LIMIT)

@@ -99,13 +99,16 @@ class Region:
         confirms = bool(self._depths) and self._shaper.confirms(self._depths[-1], reached)
         self._depths.append(reached)
         self._give_up_if_hopeless(space)
-        level = self._shaper.level_after(reached)
-        profile = Profile.of(self._shaper.faces, space.chain.points, depth, space.exposed, level)
+
+        def next_cut(shaper: Shaper = self._shaper) -> Cut:
+            level = shaper.level_after(reached)
+            return shaper.next_cut(Profile.of(shaper.faces, space.chain.points, depth, space.exposed, level))
+
         trusted = None
         if confirms:
             trusted = ~space.exposed
             trusted[guide.members] &= share_from_cut(guide, space.leaks[guide.members]) <= self._request.rtol / 10
-        return Review(wanted, trusted, self._shaper.next_cut(profile))
+        return Review(wanted, trusted, next_cut)
 
     def _give_up_if_hopeless(self, space: Space) -> None:
         """Project how the depth grows with the size, and stop if no cut within the limit could be deep enough."""

@@ -137,7 +137,7 @@ class Review:
 
     wanted: Bools
     trusted: Bools | None
-    cut: Cut
+    next_cut: Callable[[], Cut]
 
 
 def significant(values: Wide) -> Bools:

@@ -19,7 +19,8 @@ from mesolve.space.sights import covered_points, dead_ends, nearest_targets, wak
 _PILOT_WIDTH = 6.0
 # A tenth deeper than a Gaussian would need, since real tails are heavier.
 _AIM = 1.1
-_LARGE_COUNT, _NEARLY_THERE = 150, 7
+_LARGE_COUNTS = (20, 150)  # for two species, and for more
+_NEARLY_THERE, _SMALL_SPACE = 7, 150
 _CONFIRMING_DECADES, _DEEPER, _FAR_ENOUGH = 3, 2.0, 100.0
 _FIRST_BURST_DEPTH = 50.0
 # Boxes up to these sizes, for two species and for more, are filled down to zero: in a pilot that is
@@ -58,7 +59,7 @@ class Shaper:
 
     def _require_bounded_search(self) -> None:
         """With no target in sight, calling it unreachable would be a guess; unless the space is small and finite."""
-        if self.landscape.probes.max() > _LARGE_COUNT:
+        if self.landscape.probes.max() > _SMALL_SPACE:
             raise SolveError(
                 "no state was found at which the until condition holds. If there is one, give bounds= that contain it."
             )
@@ -86,7 +87,7 @@ class Shaper:
         for centre in self.centres:
             points = np.concatenate([[centre], *(centre + along * (ends - centre))])
             # Around large counts even a pilot is costly, and the noise is nearly Gaussian: aim at the full depth.
-            aim = _AIM * 2 * math.log(10) * self.needed if centre[self._free].max() >= _LARGE_COUNT else 0.0
+            aim = _AIM * 2 * math.log(10) * self.needed if centre[self._free].max() >= _LARGE_COUNTS[size > 2] else 0.0
             spread = max(width**2, aim) * spread_at(system, centre)
             limits = np.maximum.reduce([limits, *(self._around(p, spread) for p in (points, points * 1.3**attempt))])
         return self._cut(limits, _FILLED_PILOT if attempt else _FILLED)

@@ -90,8 +90,9 @@ class Truncation:
             if earlier is not None and (result := self._compare(earlier, answer, review)):
                 return result
             earlier = _Earlier(space.chain.points, answer.by_state, _others(answer, self.request), answer.error)
-            del space, answer, self.space
-            self.space = self._without_traps(self.policy.next_space(review.cut))
+            cut = review.next_cut()
+            del space, answer, review, self.space
+            self.space = self._without_traps(self.policy.next_space(cut))
         raise SolveError(
             f"the values were still changing after {_MOST_CUTS} ever larger cuts, the last with "
             f"{self.space.size:,} states. The quantity may not exist. Use bounds= for a finite chain."

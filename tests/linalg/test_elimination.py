@@ -1,6 +1,7 @@
 """Banded and frontal elimination against mpmath and closed forms, and against each other over any range."""
 
 import dataclasses
+import gc
 import multiprocessing
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import mesolve
 from mesolve._errors import SolveError, TooLargeError
 from mesolve.linalg.banded import BandedFactors
 from mesolve.linalg.chain import Chain
@@ -295,3 +297,17 @@ def test_progress_rises_to_one_and_an_interrupt_stops_the_work(threads):
     assert seen == sorted(seen)
     assert seen[0] < seen[-2] == pytest.approx(1.0)
     assert threading.active_count() == running
+
+
+def test_factors_are_freed_without_waiting_for_the_collector():
+    def count():
+        return sum(isinstance(thing, Schedule) for thing in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = count()
+        assert mesolve.quasi_stationary(mesolve.load("two-types", K=150)).attrs["elimination"] == "frontal"
+        assert count() == before
+    finally:
+        gc.enable()

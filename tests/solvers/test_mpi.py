@@ -106,3 +106,18 @@ def test_the_command_prints_once_and_writes_one_file(tmp_path):
 def test_the_command_reports_an_error_once(tmp_path):
     done = launch(tmp_path, "-m", "mesolve", "qsd", "two-types", "--method", "iterative", "--max-states", "100")
     assert (done.returncode, done.stderr.count("max_states=100"), done.stdout) == (3, 1, "")
+
+
+@pytest.mark.parametrize("lacking", [0, 1])
+def test_a_file_that_one_rank_lacks_ends_both(tmp_path, lacking):
+    (tmp_path / f"{1 - lacking}.scheme").write_text("A -> 0 @ 1")
+    script = "import os; from mesolve.cli.main import main; main(['qsd', os.environ['PMI_RANK'] + '.scheme'])"
+    done = launch(tmp_path, "-c", script)
+    assert (done.returncode, done.stderr.count(f"'{lacking}.scheme'. "), done.stdout) == (2, 1, "")
+
+
+def test_a_script_that_fails_early_on_one_rank_ends_both(tmp_path):
+    script = f"from mpi4py import MPI{PREAMBLE}assert not rank, 'only on rank 1'\nmesolve.quasi_stationary(scheme)"
+    done = launch(tmp_path, "-m", "mpi4py", "-c", script)
+    assert done.returncode != 0
+    assert "only on rank 1" in done.stderr

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
@@ -67,6 +68,16 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_BLAS.after_fork)
 
 
+@dataclass(frozen=True)
+class _Tour:
+    """One traversal. A closure that submitted itself would be a cycle, and keep the factors until a collection."""
+
+    work: Callable[[int], None]
+    blockers: list[int]
+    followers: list[list[int]]
+    finished: SimpleQueue[BaseException | None]
+
+
 class Team:
     def __init__(self, threads: int, progress: Callable[[float], None] | None) -> None:
         self.threads = threads
@@ -116,26 +127,26 @@ class Team:
             blockers[after] += 1
             followers[before].append(after)
         finished: SimpleQueue[BaseException | None] = SimpleQueue()
-
-        def follow(node: int) -> None:
-            # Going straight on to a follower frees the children's memory soonest.
-            try:
-                ready = [node]
-                while ready and not self._stopped:
-                    work(node := ready[0])
-                    with self._lock:
-                        for follower in followers[node]:
-                            blockers[follower] -= 1
-                        ready = [follower for follower in followers[node] if not blockers[follower]]
-                    for follower in ready[1:]:
-                        self._pool.submit(follow, follower)
-                    finished.put(None)
-            except BaseException as error:
-                finished.put(error)
-
+        tour = _Tour(work, blockers, followers, finished)
         for node in [node for node in nodes if not blockers[node]]:
-            self._pool.submit(follow, node)
+            self._pool.submit(self._follow, tour, node)
         self._wait(finished, len(nodes))
+
+    def _follow(self, tour: _Tour, node: int) -> None:
+        """Going straight on to a follower frees the children's memory soonest."""
+        try:
+            ready = [node]
+            while ready and not self._stopped:
+                tour.work(node := ready[0])
+                with self._lock:
+                    for follower in tour.followers[node]:
+                        tour.blockers[follower] -= 1
+                    ready = [follower for follower in tour.followers[node] if not tour.blockers[follower]]
+                for follower in ready[1:]:
+                    self._pool.submit(self._follow, tour, follower)
+                tour.finished.put(None)
+        except BaseException as error:
+            tour.finished.put(error)
 
     def _wait(self, finished: SimpleQueue[BaseException | None], count: int) -> None:
         while count:

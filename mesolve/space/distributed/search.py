@@ -17,7 +17,7 @@ from mesolve.linalg.distributed.team import Route, Team
 from mesolve.space import stepping
 from mesolve.space.channels import channels_within
 from mesolve.space.cut import Cut, within_faces
-from mesolve.space.enumeration import _fault, too_many_states
+from mesolve.space.enumeration import search_fault, too_many_states
 from mesolve.space.index import Index, box_volume, enter_all
 from mesolve.space.request import Request
 from mesolve.space.stepping import EXPANDED, SEEDS_TO_EXPAND, STATES, Search
@@ -98,7 +98,7 @@ class Stepper:
             network, self._channels, self._resets, limits, index, search, request.absorbing, 0.0, expanded
         )
         if status != stepping.PAUSED:
-            raise _fault(request.system, search, status, 0.0)
+            raise search_fault(request.system, search, status, 0.0)
         return search, self.box.keys(search.states[: search.tally[STATES]].take(cut.free, axis=1).astype(np.int64))
 
 

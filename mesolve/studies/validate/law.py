@@ -210,6 +210,6 @@ def _check_slow_species(bench: Bench, law: Law, sample: Sample) -> None:
             bench.checks.append(mean_check(quantity, exact.mean, exact.moment(2), sample.finals[:, s].astype(float)))
     if memory:
         bench.notes.append(
-            f"Most runs are too short to mix (start and end correlate by {memory:.2f}). They test the shape of the law, "
-            "but say little about slow changes, such as the weights of separate modes."
+            f"Most runs are too short to mix (start and end correlate by {memory:.2f}). They test the shape of the "
+            "law, but say little about slow changes, such as the weights of separate modes."
         )
