@@ -21,8 +21,8 @@ def blocks(page):
 
 
 def run_console(text, command):
-    for session in re.split(r"^\$ ", text, flags=re.MULTILINE)[1:]:
-        line, *expected = session.splitlines()
+    for example in re.split(r"^\$ ", text, flags=re.MULTILINE)[1:]:
+        line, *expected = example.splitlines()
         program, *arguments = shlex.split(line, comments=True)
         assert program == "mesolve"
         status, output, errors = command(*arguments)

@@ -42,7 +42,7 @@ class Problem:
         return mesolve.load("three-types", K=self.size, R0=self.growth)
 
     def small(self):
-        size = {1: 50, 2: 150, 3: 8}[self.species]
+        size = {1: 50, 2: 150, 3: 4}[self.species]
         bounds = self.bounds and dict.fromkeys(self.bounds, 2 * size)
         return Problem(self.species, min(size, self.size), bounds, self.options)
 
@@ -210,7 +210,7 @@ def two():
 
 
 def three():
-    several(Problem(3, 10, {"A": 40, "B": 40, "C": 40}), 1)
+    several(Problem(3, 3, {"A": 20, "B": 20, "C": 20}), 1)
 
 
 if __name__ == "__main__":
