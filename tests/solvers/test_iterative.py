@@ -12,7 +12,7 @@ from mesolve import SchemeError, SolveError, first_passage, load, parse, quasi_s
 from mesolve.linalg import petsc
 from mesolve.solvers import methods
 from mesolve.solvers.iterative import front, scouting
-from validation.benchmark_scaling import THREE_TYPES, exact_total
+from validation.benchmark_scaling import exact_total
 
 CASCADE = "0 -> A @ 0.5\nA -> B @ 1\nB -> C @ 1\nC -> 0 @ 2"
 WALLS = {"A": 16, "B": 16, "C": 16}
@@ -45,7 +45,7 @@ def test_three_species_against_independent_poisson_laws():
 
 
 def test_three_species_against_the_law_of_their_total():
-    result = quasi_stationary(parse(THREE_TYPES, K=4), method="iterative", layout="states", rtol=1e-8)
+    result = quasi_stationary(load("three-types", K=4), method="iterative", layout="states", rtol=1e-8)
     log_mte, log_law = exact_total(4)
     marginal = np.bincount(result.A + result.B + result.C, result.probability)
     np.testing.assert_allclose(marginal[1:15], 10 ** log_law[:14], rtol=1e-8)
