@@ -1,7 +1,7 @@
 """Keep the edge of a cut from holding probability that the real process would not hold."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -31,6 +31,14 @@ def without_traps(space: Space, pins: Callable[[Space], Ints]) -> Space:
     return space
 
 
+def steps_back(states: Ints, centres: Floats) -> Iterator[Ints]:
+    """The states moved towards their nearest centres, by ever smaller fractions of the way."""
+    distances = np.linalg.norm(np.sqrt(states)[:, np.newaxis] - np.sqrt(centres), axis=2)
+    way_back = centres[np.argmin(distances, axis=1)] - states
+    for fraction in reversed(_FRACTIONS_BACK):
+        yield states + np.rint(fraction * way_back).astype(np.int64)
+
+
 def turned_back(space: Space, centres: Floats) -> Space:
     """Send each jump out of the cut a little way back towards the nearest centre, within its own class.
 
@@ -38,12 +46,9 @@ def turned_back(space: Space, centres: Floats) -> Space:
     """
     chain, labels = space.chain, space.classes.labels
     rows = np.flatnonzero(space.exposed)
-    states = space.states[rows]
-    distances = np.linalg.norm(np.sqrt(states)[:, np.newaxis] - np.sqrt(centres), axis=2)
-    way_back = centres[np.argmin(distances, axis=1)] - states
     landings = np.full(rows.size, -1)
-    for fraction in reversed(_FRACTIONS_BACK):
-        found = space.rows_of(states + np.rint(fraction * way_back).astype(np.int64))
+    for candidates in steps_back(space.states[rows], centres):
+        found = space.rows_of(candidates)
         landings = np.where((found >= 0) & (found != rows) & (labels[found] == labels[rows]), found, landings)
     rows, landings = rows[landings >= 0], landings[landings >= 0]
     ends, leaks = chain.starts[rows + 1], space.leaks[rows]

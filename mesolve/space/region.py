@@ -17,10 +17,10 @@ from mesolve.space.significance import depths, share_from_cut
 
 # A space that ends by itself is solved whole up to this size, for two free species and for more.
 _SOLVED_WHOLE = (200_000, 20_000)
-_SEARCHED_FOR_AN_END = 2_000_000
-_WIDER_PILOTS = 3
-_MOST_PINS = 12
-_HOPELESS_ROUNDS, _HOPELESS_STATES = 5, 300_000
+SEARCHED_FOR_AN_END = 2_000_000
+WIDER_PILOTS = 3
+MOST_PINS = 12
+HOPELESS_ROUNDS, HOPELESS_STATES = 5, 300_000
 
 
 class Region:
@@ -45,11 +45,11 @@ class Region:
         request, shaper = self._request, self._shaper
         if shaper is None or self._closed is not None:
             return self._closed or request.explore(request.whole())
-        for attempt in range(_WIDER_PILOTS + 1):
+        for attempt in range(WIDER_PILOTS + 1):
             self._pilot = shaper.pilot(attempt)
             space = request.explore(self._pilot)
             self._reaches_target = not space.never_ending()[space.start]
-            if self._reaches_target or space.is_complete or not shaper.expects_target or space.size > _HOPELESS_STATES:
+            if self._reaches_target or space.is_complete or not shaper.expects_target or space.size > HOPELESS_STATES:
                 break
         return space if space.is_complete else self._if_closed(shaper, 3 * space.size) or space
 
@@ -58,7 +58,7 @@ class Region:
         system, landscape = self._request.system, shaper.landscape
         if system.draws or (landscape.probes.max() > most and not (landscape.runaway and system.structure.resets)):
             return None
-        return self._whole(_SEARCHED_FOR_AN_END if landscape.runaway else most)
+        return self._whole(SEARCHED_FOR_AN_END if landscape.runaway else most)
 
     def _whole(self, most: int) -> Space | None:
         with contextlib.suppress(TooLargeError):
@@ -79,7 +79,7 @@ class Region:
     def pins(self, space: Space) -> Ints:
         if self._shaper is None:
             return np.empty(0, np.int64)
-        modes = self._shaper.landscape.modes[:_MOST_PINS]
+        modes = self._shaper.landscape.modes[:MOST_PINS]
         rows = space.rows_of(np.rint(modes).astype(np.int64))
         for k in np.flatnonzero(rows < 0):
             offsets = (space.chain.points - modes[k, space.cut.free]) / np.sqrt(modes[k, space.cut.free] + 1)
@@ -113,7 +113,7 @@ class Region:
     def _give_up_if_hopeless(self, space: Space) -> None:
         """Project how the depth grows with the size, and stop if no cut within the limit could be deep enough."""
         self._sizes.append(space.size)
-        if len(self._sizes) <= _HOPELESS_ROUNDS or space.size < _HOPELESS_STATES:
+        if len(self._sizes) <= HOPELESS_ROUNDS or space.size < HOPELESS_STATES:
             return
         earlier, depth = max(max(self._depths[:-3]), 0.5), max(max(self._depths[-3:]), 0.5)
         growth = math.log(space.size / max(self._sizes[:-3]))

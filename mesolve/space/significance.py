@@ -12,7 +12,7 @@ from mesolve.linalg.wide import Wide
 from mesolve.space.request import TAIL_DECADES, Guide, Request
 
 # Where the start only has to stay connected, its path is kept to about this many decades.
-_PATH_DECADES = 4.0
+PATH_DECADES = 4.0
 
 
 def depths(request: Request, guide: Guide, states: Ints) -> tuple[Floats, Bools]:
@@ -24,13 +24,13 @@ def depths(request: Request, guide: Guide, states: Ints) -> tuple[Floats, Bools]
     for k, occupation in enumerate([*factors.excursions, factors.stopped.left(guide.starts)]):
         visits = (occupation * rates).log10()
         if k == factors.pins.size and not guide.starts_matter:
-            narrow = below_peak(visits) + TAIL_DECADES + request.margin - _PATH_DECADES
+            narrow = below_peak(visits) + TAIL_DECADES + request.margin - PATH_DECADES
             continue
         depth = np.minimum.reduce([depth, *(below_peak(visits + chance) for chance in (onward, *routes))])
         if rivals:
             # A rival to the target matters by its share of all ends, and only where a path could yet turn back.
             peak = max((visits + chance).max() for chance in (routes[0], *rivals))
-            depth = np.minimum(depth, _distance(peak, visits + np.max(rivals, axis=0) + onward))
+            depth = np.minimum(depth, below(peak, visits + np.max(rivals, axis=0) + onward))
     if guide.law is not None:
         logs = guide.law.log10()
         depth = np.minimum(depth, below_peak(logs))
@@ -68,10 +68,10 @@ def share_from_cut(guide: Guide, leaks: Wide) -> Floats:
 
 
 def below_peak(logs: Floats) -> Floats:
-    return _distance(logs.max(initial=-np.inf), logs)
+    return below(logs.max(initial=-np.inf), logs)
 
 
-def _distance(peak: float, logs: Floats) -> Floats:
+def below(peak: float, logs: Floats) -> Floats:
     return peak - logs if peak > -np.inf else np.full(logs.size, np.inf)
 
 

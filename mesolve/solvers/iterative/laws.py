@@ -13,9 +13,9 @@ from mesolve.linalg.distributed.pinned import Pinned, combination
 from mesolve.linalg.wide import Wide
 from mesolve.solvers.iterative.job import SharedAnswer, SharedJob
 from mesolve.space.distributed.boundary import drop_traps
-from mesolve.space.distributed.cuts import MOST_PINS
 from mesolve.space.distributed.depth import SharedGuide
 from mesolve.space.distributed.share import Share
+from mesolve.space.region import MOST_PINS
 
 _MOST_DESCENTS = 50
 

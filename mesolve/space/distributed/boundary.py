@@ -3,10 +3,10 @@
 import numpy as np
 
 from mesolve._kernels import Bools, Floats, Ints
+from mesolve.space.boundary import steps_back
 from mesolve.space.distributed.share import Share
 
 _TRAP_DEPTH = 4
-_FRACTIONS_BACK = np.array([0.04, 0.06, 0.09, 0.13, 0.2, 0.3])
 
 
 def drop_traps(share: Share, stuck: Bools, pins: Ints) -> Bools:
@@ -34,11 +34,9 @@ def turn_back(share: Share, centres: Floats) -> None:
     labels = _classes_of(share, share.nearest(np.rint(centres).astype(np.int64)))
     leaving = share.exposed & (labels > 0)
     rows, states = np.flatnonzero(leaving), share.states(leaving)
-    distances = np.linalg.norm(np.sqrt(states)[:, np.newaxis] - np.sqrt(centres), axis=2)
-    way_back = centres[np.argmin(distances, axis=1)] - states
     halo, landings = share.chain.halo, np.full(rows.size, -1)
-    for fraction in _FRACTIONS_BACK[::-1]:
-        found = share.numbers_of(states + np.rint(fraction * way_back).astype(np.int64))
+    for candidates in steps_back(states, centres):
+        found = share.numbers_of(candidates)
         usable = np.flatnonzero((found >= 0) & (found != rows + halo.first))
         route = halo.route_to(found[usable])
         usable = usable[route.reply(labels[route.send(found[usable]) - halo.first]) == labels[rows[usable]]]

@@ -16,13 +16,11 @@ from mesolve.space.drift import moves_of
 from mesolve.space.faces import Profile, heights, outwards
 from mesolve.space.landscape import survey
 from mesolve.space.line import Line
+from mesolve.space.region import HOPELESS_ROUNDS, HOPELESS_STATES, MOST_PINS, SEARCHED_FOR_AN_END, WIDER_PILOTS
 from mesolve.space.request import Request
 from mesolve.space.shaping import Shaper
 
-MOST_PINS = 12
-_SOLVED_WHOLE, _SEARCHED_FOR_AN_END = 20_000, 2_000_000
-_WIDER_PILOTS = 3
-_HOPELESS_ROUNDS, _HOPELESS_STATES = 5, 300_000
+_SOLVED_WHOLE = 20_000
 
 
 class Cuts:
@@ -74,19 +72,19 @@ class Cuts:
             self._pilot = pilot if shaper.expects_target else None
             self.cut = shaper.widen(pilot._replace(limits=limits))
             return self.explore()
-        for attempt in range(_WIDER_PILOTS + 1):
+        for attempt in range(WIDER_PILOTS + 1):
             self.cut = shaper.pilot(attempt)
             share = self.explore()
             if self.request.absorbing and share.holds_start(share.reaches_target()):
                 self._pilot = self.cut
-            if self._pilot or share.is_complete or not shaper.expects_target or share.total > _HOPELESS_STATES:
+            if self._pilot or share.is_complete or not shaper.expects_target or share.total > HOPELESS_STATES:
                 break
         return share
 
     def _ends_by_itself(self) -> bool:
         """Whether the whole space is small, or is closed in spite of the mean field. If so, it becomes the cut."""
         request, landscape = self.request, self._landscape
-        system, most = request.system, _SEARCHED_FOR_AN_END if landscape.runaway else _SOLVED_WHOLE
+        system, most = request.system, SEARCHED_FOR_AN_END if landscape.runaway else _SOLVED_WHOLE
         far = landscape.probes.max() > _SOLVED_WHOLE and not (landscape.runaway and system.structure.resets)
         if system.draws or far:
             return False
@@ -115,7 +113,7 @@ class Cuts:
             depth[at_start] = np.minimum(depth[at_start], self.shaper.needed - 2)
         depths = self._depths
         depths.append(-self.team.largest(-depth[share.exposed]))
-        if len(depths) > _HOPELESS_ROUNDS and share.total > _HOPELESS_STATES and max(depths[-3:]) < 4:
+        if len(depths) > HOPELESS_ROUNDS and share.total > HOPELESS_STATES and max(depths[-3:]) < 4:
             raise SolveError(
                 f"the distribution shows no sign of a tail within {share.total:,} states: the long-run quantity "
                 "may not exist. Use evolve, or bounds= for a finite chain."

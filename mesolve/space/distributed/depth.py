@@ -10,9 +10,7 @@ from mesolve.linalg.distributed.team import Team
 from mesolve.linalg.wide import Wide
 from mesolve.space.distributed.share import Share
 from mesolve.space.request import TAIL_DECADES, Request
-
-# Where the start only has to stay connected, its path is kept to about this many decades.
-_PATH_DECADES = 4.0
+from mesolve.space.significance import PATH_DECADES, below
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ def depths(request: Request, share: Share, guide: SharedGuide) -> tuple[Floats, 
         if rivals:
             # A rival to the target matters by its share of all ends, and only where a path could yet turn back.
             peak = max(team.largest(visits + chance) for chance in (routes[0], *rivals))
-            depth = np.minimum(depth, _below(peak, visits + np.max(rivals, axis=0) + onward))
+            depth = np.minimum(depth, below(peak, visits + np.max(rivals, axis=0) + onward))
     if guide.law is not None:
         depth = np.minimum(depth, _below_peak(team, guide.law.log10()))
         if request.cover.max() >= 0:
@@ -53,7 +51,7 @@ def depths(request: Request, share: Share, guide: SharedGuide) -> tuple[Floats, 
         wanted |= guide.starts.mantissa > 0
     elif not share.holds_start(wanted):
         path = pinned.stopped.rough("left", guide.starts, "path").log10() + rates
-        depth = np.minimum(depth, _below_peak(team, path) + TAIL_DECADES + request.margin - _PATH_DECADES)
+        depth = np.minimum(depth, _below_peak(team, path) + TAIL_DECADES + request.margin - PATH_DECADES)
     return depth, wanted
 
 
@@ -82,11 +80,7 @@ def _routes(guide: SharedGuide) -> tuple[Floats, list[Floats], list[Floats]]:
 
 
 def _below_peak(team: Team, logs: Floats) -> Floats:
-    return _below(team.largest(logs), logs)
-
-
-def _below(peak: float, logs: Floats) -> Floats:
-    return peak - logs if peak > -np.inf else np.full(logs.size, np.inf)
+    return below(team.largest(logs), logs)
 
 
 def _depth_for_cover(request: Request, share: Share, pinned: Pinned, law: Wide) -> Floats:
