@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from mesolve._kernels import Bools, Floats, Int32s, Ints, kernel
-from mesolve.linalg.propagation.flow import Flow
-from mesolve.linalg.propagation.ladders import find_ladder
+from mesolve.linalg.propagation.bursts import find_burst
+from mesolve.linalg.propagation.generator import Generator
 from mesolve.linalg.wide import narrow
 from mesolve.model.program import Network
 from mesolve.model.system import System
@@ -28,10 +28,10 @@ _GROWTH, _SHRINKAGE = 1.6, 0.8
 
 @dataclass
 class Window:
-    """`flow` has the rates at `time`, `reactions` says whose each jump is, and `limits` places the faces."""
+    """`generator` has the rates at `time`, `reactions` says whose each jump is, and `limits` places the faces."""
 
     states: Ints
-    flow: Flow
+    generator: Generator
     reactions: Int32s
     ended: Bools
     limits: Floats
@@ -44,15 +44,15 @@ class Window:
     @cached_property
     def leaks(self) -> Ints:
         """The jumps that leave the window."""
-        return np.flatnonzero(self.flow.targets == self.size)
+        return np.flatnonzero(self.generator.targets == self.size)
 
     @cached_property
     def arrivals(self) -> Ints:
         """The jumps into states where `until` holds."""
-        return np.flatnonzero(np.append(self.ended, False)[self.flow.targets])
+        return np.flatnonzero(np.append(self.ended, False)[self.generator.targets])
 
 
-class Frame:
+class WindowBuilder:
     """Lays windows, with the rates of `network`.
 
     `directions` has a row for each face: the free species upwards, then downwards, then diagonals.
@@ -107,29 +107,29 @@ class Frame:
         points = found if found.shape[1] == count else found.take(self.free, axis=1)
         law = np.zeros(order.size + 1)
         law[numbers[: masses.size]] = masses
-        ladders = [
-            find_ladder(
+        bursts = [
+            find_burst(
                 sources, targets, rates, np.flatnonzero((reactions == r) & (targets < order.size)), order.size, q
             )
             for r, q in self._bursts.items()
         ]
-        flow = Flow(sources, targets, rates, points, tuple(filter(None, ladders)))
-        return Window(found, flow, reactions, search.ended[order], limits, time), law
+        generator = Generator(sources, targets, rates, points, tuple(filter(None, bursts)))
+        return Window(found, generator, reactions, search.ended[order], limits, time), law
 
-    def culprits(self, window: Window, losses: Floats, allowed: float) -> Bools:
+    def leaky_faces(self, window: Window, losses: Floats, allowed: float) -> Bools:
         """The faces through which too much leaks. `losses` is log10 of what each of the window's leaks lost."""
-        sources = window.flow.sources[window.leaks]
+        sources = window.generator.sources[window.leaks]
         worst = losses >= min(losses.max() - 2, np.log10(allowed / sources.size))
         reactions = window.reactions[window.leaks[worst]]
-        room = window.limits - self._heights(window.flow.points[sources[worst]]).T - self._steps[reactions]
+        room = window.limits - self._heights(window.generator.points[sources[worst]]).T - self._steps[reactions]
         drawn = self._drawn[reactions]
         draws_needed = np.divide(room, drawn, out=np.full(room.shape, np.inf), where=drawn > 0)
         crossed = (room < 0) | ((drawn > 0) & (draws_needed == draws_needed.min(axis=1, keepdims=True)))
         # A jump that crosses no face by itself has set off a reset, which may land anywhere.
         return np.asarray(crossed.any(axis=0) | (not crossed.any(axis=1).all()))
 
-    def widen(self, culprits: Bools) -> None:
-        self.margins[culprits] *= _GROWTH ** min(1.0, 2 / self.free.size)
+    def widen(self, leaky_faces: Bools) -> None:
+        self.margins[leaky_faces] *= _GROWTH ** min(1.0, 2 / self.free.size)
 
     def squeeze(self) -> bool:
         """Give up some margin, after a window was too large. False if no more can be given up."""

@@ -17,7 +17,7 @@ from mesolve.results.provenance import provenance
 from mesolve.results.solution import Solution, described
 from mesolve.solvers.options import DEFAULT_RTOL, Counts, Options
 from mesolve.solvers.quasi_stationary import quasi_stationary_solution
-from mesolve.studies.extrapolation import LOG, Estimate, Series, logarithms, with_error
+from mesolve.studies.extrapolation import LOG, Extrapolated, Series, logarithms, with_error
 from mesolve.studies.sweep.grid import Grid, without_moving
 from mesolve.studies.verdict import UNDECIDED
 
@@ -196,14 +196,14 @@ def _ladder() -> Iterator[float]:
         size *= 2
 
 
-def conclude(series: Series, name: str) -> tuple[str, str, list[Estimate]]:
+def conclude(series: Series, name: str) -> tuple[str, str, list[Extrapolated]]:
     """The verdict, its explanation, and S, p, C and a, from the logarithm of the MTE."""
     tops = [series.part(series.sizes >= series.sizes[-1] / span).thinned() for span in (6, 3.6)]
     series = series.thinned()
     fits = [part.fit(_LEADING, 1.0) for part in (series, *(top for top in tops if len(top) >= _FEWEST_POINTS))]
     fitted = min(fits, key=lambda estimates: estimates[2].error)
-    action, power, constant, correction = (Estimate(v, _SAFETY * e) for v, e in fitted)
-    unknown, has_barrier = Estimate(), action.value > 0 and action.is_significant
+    action, power, constant, correction = (Extrapolated(v, _SAFETY * e) for v, e in fitted)
+    unknown, has_barrier = Extrapolated(), action.value > 0 and action.is_significant
     for step in (1 / 2, 1 / 3, 2 / 3):
         *leading, fractional = series.fit(_LEADING, step)
         if fractional.is_significant and leading[2].error < constant.error / 10:
@@ -215,7 +215,7 @@ def conclude(series: Series, name: str) -> tuple[str, str, list[Estimate]]:
     if is_far and not has_barrier and (series.values[-1] > 100 or series.sizes[-1] >= 1e4):
         return DOES_NOT_FIT, _no_barrier(series, name), [unknown] * 4
     # Errors from a fit that has not converged are only rough, so they are widened.
-    rough = [Estimate(value, 5 * error) for value, error in (action, power, constant)]
+    rough = [Extrapolated(value, 5 * error) for value, error in (action, power, constant)]
     known = [has_barrier and rough[0].error < 0.1 * action.value, rough[1].error < 0.2, rough[2].error < 0.2]
     estimates = [e if all(known[: k + 1]) else unknown for k, e in enumerate([*rough[:2], _exponential(rough[2])])]
     text = (
@@ -225,13 +225,13 @@ def conclude(series: Series, name: str) -> tuple[str, str, list[Estimate]]:
     return UNDECIDED, text, [*estimates, unknown]
 
 
-def _exponential(constant: Estimate) -> Estimate:
+def _exponential(constant: Extrapolated) -> Extrapolated:
     with np.errstate(over="ignore", invalid="ignore"):
         value = np.exp(constant.value)
-        return Estimate(float(value), float(value * np.expm1(constant.error)))
+        return Extrapolated(float(value), float(value * np.expm1(constant.error)))
 
 
-def _critical(series: Series, name: str, step: float, action: Estimate) -> str:
+def _critical(series: Series, name: str, step: float, action: Extrapolated) -> str:
     text = f"The form does not fit: the corrections come in powers of {name}^-{step:.3g}, and not of 1/{name}."
     if not action.is_negligible:
         return text

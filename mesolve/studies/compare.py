@@ -14,7 +14,7 @@ from mesolve._kernels import Floats
 from mesolve._progress import progress
 from mesolve.model.scheme import Scheme
 from mesolve.results.solution import LONG_NAMES
-from mesolve.studies.extrapolation import Estimate, Series, logarithms
+from mesolve.studies.extrapolation import Extrapolated, Series, logarithms
 from mesolve.studies.formula import signed_logs
 from mesolve.studies.question import Question, Table
 from mesolve.studies.sweep.grid import Axes
@@ -139,7 +139,7 @@ def _verdicts(question: Question, logs: xr.Dataset, axis: str | None) -> dict[st
         "order": gathered([verdict.order for verdict in found], "power of 1/N at which the limit is approached"),
     }
     for name, meaning in _VERDICT.items():
-        estimates: list[Estimate] = [getattr(verdict, name) for verdict in found]
+        estimates: list[Extrapolated] = [getattr(verdict, name) for verdict in found]
         variables[name] = gathered([value for value, _ in estimates], meaning)
         variables[f"{name}_error"] = gathered([e if v == v else v for v, e in estimates], f"error of {name}")
     return variables

@@ -27,7 +27,7 @@ _MOST_POINTS, _FEWEST_THINNED, _WIDEST_SPAN = 12, 9, 200.0
 _ROUNDING = 2.0**-52
 
 
-class Estimate(NamedTuple):
+class Extrapolated(NamedTuple):
     value: float = math.nan
     error: float = math.inf
 
@@ -71,13 +71,13 @@ class Series:
                 return self.part(rows)
         return self.part(np.unique(np.append(rows, np.linspace(rows[0], len(self) - 1, _FEWEST_THINNED).astype(int))))
 
-    def fit(self, leading: Sequence[float], step: float) -> list[Estimate]:
+    def fit(self, leading: Sequence[float], step: float) -> list[Extrapolated]:
         """The coefficients of the leading terms, and then of the first correction."""
         count = len(leading)
         orders = range(len(self) - count + 1)
         terms = [*leading, *(-step * j for j in orders[1:])]
         full = [self._interpolated(terms[: count + m], count + 1, len(self)) for m in orders]
-        best = [Estimate()] * (count + 1)
+        best = [Extrapolated()] * (count + 1)
         # One point to spare can agree by chance, and all the more with the flexible corrections of a small step.
         for m in orders[: -1 if step >= 1 else -2]:
             model, (values, noise) = terms[: count + m], full[m]
@@ -86,16 +86,16 @@ class Series:
             changes = [np.abs(other - values) for other, _ in others]
             changes += [np.abs(other - values) - its_noise for other, its_noise in full[m + 2 : m + 3]]
             errors = np.max(changes, axis=0) / min(step, 1) * (1 if len(stops) > 1 else _UNCONFIRMED) + noise
-            found = map(Estimate, values.tolist(), errors.tolist())
+            found = map(Extrapolated, values.tolist(), errors.tolist())
             best = [new if new.error < old.error else old for new, old in zip(found, best, strict=True)]
         return best
 
-    def best(self, leading: Sequence[float], steps: Sequence[float] = STEPS) -> Estimate:
+    def best(self, leading: Sequence[float], steps: Sequence[float] = STEPS) -> Extrapolated:
         """The first leading coefficient, from the step that pins it down best, unless another contradicts it."""
         estimates = [self.fit(leading, step)[0] for step in steps]
         value, error = min(estimates, key=lambda estimate: estimate.error)
         gaps = [abs(other.value - value) - _DRIFT * other.error for other in estimates if other.error < math.inf]
-        return Estimate(value, max([error, *gaps]))
+        return Extrapolated(value, max([error, *gaps]))
 
     def _interpolated(self, terms: Sequence[float], kept: int, stop: int) -> tuple[Floats, Floats]:
         """The first coefficients of the model through the points just before `stop`, and their noise."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from mesolve._kernels import Bools, Floats
 from mesolve._numbers import power_of_ten
-from mesolve.studies.extrapolation import LOG, STEPS, Estimate, Series, with_error
+from mesolve.studies.extrapolation import LOG, STEPS, Extrapolated, Series, with_error
 
 EXACT, CORRECT, DIFFERS, UNDECIDED = "exact", "correct", "differs", "can't tell"
 WRONG_PREFACTOR, WRONG_POWER, WRONG_EXPONENT = "wrong prefactor", "wrong power", "wrong exponent"
@@ -26,7 +26,7 @@ _NARROWEST_SPAN = 1.5
 _ORDERS = sorted({Fraction(k, d) for d, most in ((1, 6), (2, 7), (3, 7), (4, 7)) for k in range(1, most + 1)})
 # A wrong order can pass for right to a few percent, and more easily the finer its fraction.
 _CLEAR_ORDER = 30.0
-_UNKNOWN = Estimate()
+_UNKNOWN = Extrapolated()
 _GROWTHS = (1.0, 2.0, 1 / 2, 1 / 3)
 
 
@@ -36,11 +36,11 @@ class Verdict:
 
     verdict: str
     explanation: str
-    limit: Estimate = _UNKNOWN
+    limit: Extrapolated = _UNKNOWN
     order: float = math.nan
-    first_correction: Estimate = _UNKNOWN
-    missing_power: Estimate = _UNKNOWN
-    missing_action: Estimate = _UNKNOWN
+    first_correction: Extrapolated = _UNKNOWN
+    missing_power: Extrapolated = _UNKNOWN
+    missing_action: Extrapolated = _UNKNOWN
 
 
 def judge(series: Series, signs: Floats, name: str) -> Verdict:
@@ -111,7 +111,7 @@ def _in_the_limit(series: Series, name: str) -> Verdict:
     return _undecided("the ratio has not settled into a pattern", name)
 
 
-def _unsettles(effect: float, simpler: Estimate) -> bool:
+def _unsettles(effect: float, simpler: Extrapolated) -> bool:
     """A term that is really there must spoil the fit that leaves it out."""
     return simpler.error > 0.05 * abs(effect)
 
@@ -122,7 +122,7 @@ def _exact(logs: Floats, noise: Floats, unit: str) -> Verdict:
     text = f"The formula is exact: it agrees {where}, to {error:.0e}."
     if logs.size == 1:
         return Verdict(EXACT, text)
-    return Verdict(EXACT, text, Estimate(1.0, error), math.inf, Estimate(0.0, 0.0))
+    return Verdict(EXACT, text, Extrapolated(1.0, error), math.inf, Extrapolated(0.0, 0.0))
 
 
 def _undecided(reason: str, name: str) -> Verdict:
@@ -137,42 +137,42 @@ def _outgrows_powers(series: Series) -> bool:
     return len(tail) == 5 and bool((np.diff(slopes, prepend=0) > 0).all() and slopes[-1] > max(2 * slopes[0], 5))
 
 
-def _divergence(sign: float) -> Estimate:
-    return Estimate(math.inf if sign > 0 else 0.0, 0.0)
+def _divergence(sign: float) -> Extrapolated:
+    return Extrapolated(math.inf if sign > 0 else 0.0, 0.0)
 
 
-def _wrong_exponent(series: Series, name: str, growth: float, action: Estimate) -> Verdict:
+def _wrong_exponent(series: Series, name: str, growth: float, action: Extrapolated) -> Verdict:
     text = (
         f"The exponent is wrong: the ratio goes like exp(s*{raised(name, growth)}) with s = {with_error(*action)}. "
         "Add that term to the formula's exponent."
     )
-    missing = action if growth == 1 else Estimate()
+    missing = action if growth == 1 else Extrapolated()
     return Verdict(WRONG_EXPONENT, text, _divergence(action.value), missing_action=missing)
 
 
-def _wrong_power(name: str, power: Estimate) -> Verdict:
+def _wrong_power(name: str, power: Extrapolated) -> Verdict:
     simple = Fraction(power.value).limit_denominator(6)
-    is_simple = power.error < 0.005 and Estimate(power.value - simple, power.error).is_negligible
+    is_simple = power.error < 0.005 and Extrapolated(power.value - simple, power.error).is_negligible
     advice = f" Multiply the formula by {raised(name, float(simple))}." if is_simple else ""
     text = f"The power of {name} is wrong: the ratio goes like {raised(name, 1)}^p with p = {with_error(*power)}."
     return Verdict(WRONG_POWER, text + advice, _divergence(power.value), missing_power=power)
 
 
-def _wrong_prefactor(series: Series, name: str, constant: Estimate) -> Verdict:
+def _wrong_prefactor(series: Series, name: str, constant: Extrapolated) -> Verdict:
     order, correction = _approach(replace(series, values=series.values - constant.value), constant.error)
     with np.errstate(over="ignore"):
-        limit = Estimate(float(np.exp(constant.value)), float(np.exp(constant.value) * math.expm1(constant.error)))
+        limit = Extrapolated(float(np.exp(constant.value)), float(np.exp(constant.value) * math.expm1(constant.error)))
     shown = with_error(*limit) if abs(constant.value) < 600 else power_of_ten(constant.value / math.log(10))
     text = f"The prefactor is off by a constant: the ratio tends to {shown}. Multiply the formula by that."
     return Verdict(WRONG_PREFACTOR, text, limit, order, correction)
 
 
-def _correct(series: Series, name: str, constant: Estimate) -> Verdict:
+def _correct(series: Series, name: str, constant: Extrapolated) -> Verdict:
     order, correction = _approach(series, 0.0)
-    limit = Estimate(math.exp(constant.value), max(constant.error, abs(constant.value)))
+    limit = Extrapolated(math.exp(constant.value), max(constant.error, abs(constant.value)))
     if not (constant.is_negligible and constant.error < _WIDEST_LIMIT):
         # The limit is known from the steady decay of the difference, and not from the extrapolation.
-        limit = Estimate(1.0, abs(float(series.values[-1])))
+        limit = Extrapolated(1.0, abs(float(series.values[-1])))
     if math.isinf(order):
         manner = f", faster than any power of 1/{raised(name, 1)}"
     elif math.isnan(order):
@@ -183,22 +183,22 @@ def _correct(series: Series, name: str, constant: Estimate) -> Verdict:
     return Verdict(CORRECT, text, limit, order, correction)
 
 
-def _approach(series: Series, offset_error: float) -> tuple[float, Estimate]:
+def _approach(series: Series, offset_error: float) -> tuple[float, Extrapolated]:
     """The order q and the coefficient a of values that go like a / N^q."""
     series = replace(series, noise=series.noise + offset_error)
     order, correction = max(((q, _coefficient(series, q)) for q in _ORDERS), key=lambda pair: pair[1].strength)
     decay = _decay(series)
     is_clear = correction.strength > _CLEAR_ORDER * order.denominator**2
-    if is_clear and Estimate(decay.value - order, decay.error).is_negligible:
+    if is_clear and Extrapolated(decay.value - order, decay.error).is_negligible:
         return float(order), correction
     if decay.is_significant and decay.error < 2e-5:
         scale = _logarithmic(series).best([0, LOG])
         size = math.copysign(math.exp(scale.value), series.values[-1])
-        return round(decay.value, 3), Estimate(size, abs(size) * math.expm1(min(10 * scale.error, 1)))
-    return (math.inf, Estimate(0.0, 0.0)) if _beats_powers(series) else (math.nan, Estimate())
+        return round(decay.value, 3), Extrapolated(size, abs(size) * math.expm1(min(10 * scale.error, 1)))
+    return (math.inf, Extrapolated(0.0, 0.0)) if _beats_powers(series) else (math.nan, Extrapolated())
 
 
-def _coefficient(series: Series, order: Fraction) -> Estimate:
+def _coefficient(series: Series, order: Fraction) -> Extrapolated:
     weights = series.sizes ** float(order)
     steps = sorted({1.0, 1 / 2, 1 / order.denominator})
     return Series(series.sizes, series.values * weights, series.noise * weights).best([0], steps)
@@ -213,11 +213,11 @@ def _logarithmic(series: Series) -> Series:
     return Series(series.sizes, np.log(np.abs(series.values)), series.noise / np.abs(series.values))
 
 
-def _decay(series: Series) -> Estimate:
+def _decay(series: Series) -> Extrapolated:
     """The power at which the values fall to zero, if they do."""
     logs = _logarithmic(series)
-    slope = logs.best([LOG, 0]) if len(logs) >= FEWEST_POINTS else Estimate()
-    return Estimate(-slope.value, slope.error) if slope.value < 0 else Estimate()
+    slope = logs.best([LOG, 0]) if len(logs) >= FEWEST_POINTS else Extrapolated()
+    return Extrapolated(-slope.value, slope.error) if slope.value < 0 else Extrapolated()
 
 
 def _beats_powers(series: Series) -> bool:

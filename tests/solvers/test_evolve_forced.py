@@ -127,6 +127,6 @@ def test_an_invalid_rate_is_named_with_its_time(rate, message):
 
 
 def test_endless_seasons_are_refused(monkeypatch):
-    monkeypatch.setattr("mesolve.solvers.evolution.course._BATCH", 50)
+    monkeypatch.setattr("mesolve.solvers.evolution.rates._BATCH", 50)
     with pytest.raises(SolveError, match="change too often"):
         evolve(parse("0 -> X @ 1 + sin(t)\nX -> 0 @ 1"), [1e26])

@@ -20,7 +20,7 @@ SMALL = {"N": range(10, 22)}
 HELD_COMMAND = """
 import sys, psutil
 from mesolve.cli.main import main
-from mesolve.studies.sweep import crews, journal
+from mesolve.studies.sweep import journal, worker_pool
 
 def add(*arguments, real=journal.Journal.add):
     real(*arguments)
@@ -29,7 +29,7 @@ def add(*arguments, real=journal.Journal.add):
         sys.stdin.readline()
         sys.stdin = None
 
-crews._WORKER_START_SECONDS, journal.Journal.add = 1e-9, add
+worker_pool._WORKER_START_SECONDS, journal.Journal.add = 1e-9, add
 main(["sweep", "theta-logistic", "N=1:600", "--workers", "2", "-o", sys.argv[1]])
 """
 

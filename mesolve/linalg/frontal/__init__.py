@@ -1,1 +1,1 @@
-"""Subtraction-free multifrontal elimination, for any chain and any range. See docs/elimination.md."""
+"""Multifrontal elimination (Duff and Reid 1983) with pivots as row sums (Grassmann, Taksar and Heyman 1985)."""

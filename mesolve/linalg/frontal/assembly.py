@@ -1,4 +1,4 @@
-"""Build fronts from the chain's rates and their children's remainders, and eliminate whole subtrees."""
+"""Build fronts from the chain's rates and their children's contribution blocks, and eliminate whole subtrees."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from mesolve._kernels import Bools, Floats, Int32s, Ints, leaf
 from mesolve.linalg.frontal.native import inner
+from mesolve.linalg.frontal.pivot_blocks import WIDEST, Front, Work, next_block, scale_rows, update_rows
 from mesolve.linalg.frontal.scaled import Scaled, add, clear, split
-from mesolve.linalg.frontal.slabs import WIDEST, Front, Work, next_slab, scale_rows, update_rows
-from mesolve.linalg.frontal.sweeps import PLAIN, Store, collect, hand_up
 from mesolve.linalg.frontal.tree import Tree
+from mesolve.linalg.frontal.triangular import PLAIN, Store, collect, hand_up
 from mesolve.linalg.wide import BITS
 
 Rates = tuple[Floats, Int32s]
@@ -66,8 +66,8 @@ def add_child(
 
 
 @leaf
-def record_slab(store: Store, pivot: int, width: int, height: int, scaled: bool, used: int) -> int:
-    """Note a slab with `height` rows at and below it. Returns how many of the scales are now used."""
+def record_block(store: Store, pivot: int, width: int, height: int, scaled: bool, used: int) -> int:
+    """Note a block with `height` rows at and below it. Returns how many of the scales are now used."""
     store.widths[pivot] = store.widths[pivot + width - 1] = width
     store.scales_at[pivot] = used if scaled else PLAIN
     return used + 2 * height - width if scaled else used
@@ -119,11 +119,11 @@ def eliminate_subtree(
         k, width = zero, zero + WIDEST
         while k < pivots:
             panels = (values[k * (2 * front.size - k) :], store.scales[used:])
-            width, scaled = next_slab(front, scaled, leaving, k, pivots - k, width, panels, work)
+            width, scaled = next_block(front, scaled, leaving, k, pivots - k, width, panels, work)
             if width == 0:
                 return NO_WAY_OUT
             update_rows(front, scaled, k, width, panels, k + width, front.size, tile)
-            used = record_slab(store, first + k, width, front.size - k, scaled, used)
+            used = record_block(store, first + k, width, front.size - k, scaled, used)
             k += width
         hand_up(tree, f, leaving, carry)
         scaled_fronts[f] = scaled

@@ -1,4 +1,4 @@
-"""Nested dissection: order each separator after the two parts that it keeps apart.
+"""Nested dissection (George 1973): order each separator after the two parts that it keeps apart.
 
 In each direction a state has a height, and a reach: the greatest height among itself and its remaining
 neighbours. The states with height <= t < reach separate those below t from those above, whatever the
@@ -16,7 +16,7 @@ import numpy as np
 from mesolve._kernels import Bools, Int32s, Ints, leaf
 from mesolve.linalg.frontal.graph import Graph, heights
 from mesolve.linalg.frontal.native import inner
-from mesolve.linalg.frontal.team import Team
+from mesolve.linalg.frontal.task_pool import TaskPool
 
 _HEIGHT, _REACH = 0, 1
 _BINS = 4096
@@ -35,7 +35,7 @@ class _Parts(NamedTuple):
     removed: Bools
 
 
-def dissect(graph: Graph, points: Ints, leaf_size: int, team: Team) -> tuple[Int32s, Ints]:
+def dissect(graph: Graph, points: Ints, leaf_size: int, pool: TaskPool) -> tuple[Int32s, Ints]:
     """The states in order of elimination, and the fronts, children first.
 
     A front is a row (start, first, stop): its pivots are first:stop in that order, and those of its
@@ -45,7 +45,7 @@ def dissect(graph: Graph, points: Ints, leaf_size: int, team: Team) -> tuple[Int
     order = np.concatenate([np.flatnonzero(~hubs), np.flatnonzero(hubs)]).astype(np.int32)
     size, ordinary = order.size, order.size - int(hubs.sum())
     parts = _Parts(order, np.empty_like(order), heights(graph, points, hubs), hubs)
-    team.share([partial(_find_reaches, graph, parts, order[i : i + _ONE_JOB]) for i in range(0, size, _ONE_JOB)])
+    pool.share([partial(_find_reaches, graph, parts, order[i : i + _ONE_JOB]) for i in range(0, size, _ONE_JOB)])
     found = [np.array([[0, ordinary, size]])] if ordinary < size else []
     pending = [(0, ordinary)]
 
@@ -65,7 +65,7 @@ def dissect(graph: Graph, points: Ints, leaf_size: int, team: Team) -> tuple[Int
     while pending:
         jobs = [partial(divide, *part) for part in pending]
         pending.clear()
-        team.share(jobs)
+        pool.share(jobs)
     fronts = np.concatenate(found)
     return order, fronts[np.lexsort((-fronts[:, 0], fronts[:, 2]))]
 
@@ -177,7 +177,7 @@ def _partition(parts: _Parts, states: Int32s, spare: Int32s, direction: int, lev
 def _cluster(table: Int32s, states: Int32s) -> None:
     """Order a separator so that each aligned run of 2^k states is compact, by halving it repeatedly.
 
-    Such runs become slabs, and rates to a compact slab span few decades.
+    Such runs become blocks, and rates to a compact block span few decades.
     """
     half = 1
     while 2 * half < states.size:

@@ -1,4 +1,4 @@
-"""Run a schedule: eliminate its fronts on a team of threads, then solve with them."""
+"""Run a schedule: eliminate its fronts on a pool of threads, then solve with them."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from mesolve._memory import require_memory
 from mesolve.linalg.chain import Chain
 from mesolve.linalg.elimination import ALTERNATIVES
 from mesolve.linalg.frontal import assembly
+from mesolve.linalg.frontal.pivot_blocks import TILE, WIDEST, Front, Work, next_block, update_rows
 from mesolve.linalg.frontal.scaled import Scaled, empty
 from mesolve.linalg.frontal.schedule import SCALES_PER_VALUE, Schedule, Task
-from mesolve.linalg.frontal.slabs import TILE, WIDEST, Front, Work, next_slab, update_rows
-from mesolve.linalg.frontal.sweeps import Store, collect, from_wide, hand_up, sweep_down, sweep_up, to_wide
-from mesolve.linalg.frontal.team import Team, assembled
+from mesolve.linalg.frontal.task_pool import TaskPool, task_pool
+from mesolve.linalg.frontal.triangular import Store, backward_solve, collect, forward_solve, from_wide, hand_up, to_wide
 from mesolve.linalg.wide import Wide
 
 _ROWS_PER_JOB = 512
@@ -27,9 +27,9 @@ _PARALLEL_SOLVE = 2_000_000  # entries of the factors
 class FrontalFactors:
     def __init__(self, chain: Chain, schedule: Schedule, progress: Callable[[float], None] | None = None) -> None:
         self._schedule = schedule
-        with assembled(parallel=len(schedule.tasks) > 1, progress=progress) as team:
-            elimination = _Elimination(chain, schedule, team)
-            team.traverse(elimination.run, schedule.parents, upward=True)
+        with task_pool(parallel=len(schedule.tasks) > 1, progress=progress) as pool:
+            elimination = _Elimination(chain, schedule, pool)
+            pool.traverse(elimination.run, schedule.parents, upward=True)
         self._stores = elimination.stores
 
     def left(self, source: Wide) -> Wide:
@@ -44,15 +44,15 @@ class FrontalFactors:
 
         def up(t: int) -> None:
             size = schedule.tasks[t].largest
-            sweep_up(tree, self._stores[t], left, x, carry, empty(size), Work.up_to(size, width=0))
+            forward_solve(tree, self._stores[t], left, x, carry, empty(size), Work.up_to(size, width=0))
 
         def down(t: int) -> None:
             size = schedule.tasks[t].largest
-            sweep_down(tree, self._stores[t], left, x, empty(size), Work.up_to(size, width=0))
+            backward_solve(tree, self._stores[t], left, x, empty(size), Work.up_to(size, width=0))
 
-        with assembled(parallel=schedule.offsets[-1] > _PARALLEL_SOLVE) as team:
-            team.traverse(up, schedule.parents, upward=True)
-            team.traverse(down, schedule.parents, upward=False)
+        with task_pool(parallel=schedule.offsets[-1] > _PARALLEL_SOLVE) as pool:
+            pool.traverse(up, schedule.parents, upward=True)
+            pool.traverse(down, schedule.parents, upward=False)
         answer = Wide.zeros(len(given))
         to_wide(x, schedule.order, answer.mantissa, answer.exponent)
         return answer
@@ -73,27 +73,27 @@ def _no_way_out() -> SolveError:
 class _Elimination:
     """The state that tasks share. Each writes only what belongs to its own fronts."""
 
-    def __init__(self, chain: Chain, schedule: Schedule, team: Team) -> None:
+    def __init__(self, chain: Chain, schedule: Schedule, pool: TaskPool) -> None:
         self.stores: dict[int, Store] = {}
-        self._schedule, self._tree, self._team = schedule, schedule.tree, team
+        self._schedule, self._tree, self._pool = schedule, schedule.tree, pool
         self._rates = (chain.rates.mantissa, chain.rates.exponent)
         self._exits, self._carry = _ordered(chain.exits, schedule), empty(schedule.tree.boundary.size)
-        self._slabs = (np.empty(chain.size, np.int32), np.empty(chain.size, np.int64))
+        self._blocks = (np.empty(chain.size, np.int32), np.empty(chain.size, np.int64))
         self._scaled = np.zeros(schedule.sizes.size, np.bool_)
-        self._remainders: dict[int, Front] = {}
+        self._contributions: dict[int, Front] = {}
         self._arenas: dict[int, Scaled] = {}
 
     def run(self, t: int) -> None:
         task, offsets = self._schedule.tasks[t], self._schedule.offsets
         # There is room for a scale beside every value, but only the pages that get used cost memory.
-        store = Store(task.start, task.stop, offsets, *empty(offsets[task.stop] - offsets[task.start]), *self._slabs)
+        store = Store(task.start, task.stop, offsets, *empty(offsets[task.stop] - offsets[task.start]), *self._blocks)
         used = self._shared_front(task, store) if task.shared else self._subtree(task, store)
         self.stores[t] = store._replace(scales=store.scales[:used].copy())
         if used > SCALES_PER_VALUE * store.values.size:
             self._check_memory()
 
     def _check_memory(self) -> None:
-        """Extreme ranges need narrow slabs, and so more exponents than the estimate allowed for."""
+        """Extreme ranges need narrow blocks, and so more exponents than the estimate allowed for."""
         stores = list(self.stores.values())
         values, scales = sum(s.values.size for s in stores), sum(s.scales.size for s in stores)
         needed = 8.0 * (self._schedule.offsets[-1] - values) * (1 + scales / values)
@@ -112,8 +112,8 @@ class _Elimination:
         corner = (slice(size - rest, size),) * 2
         m, e = arena[0][: size**2].reshape(size, size)[corner], arena[1][: size**2].reshape(size, size)[corner]
         exponents = e.flatten() if self._scaled[root] else np.empty(rest * rest, np.int64)
-        self._remainders[root] = Front(m.flatten(), exponents, rest)
-        self._team.advance(task.seconds / self._schedule.seconds)
+        self._contributions[root] = Front(m.flatten(), exponents, rest)
+        self._pool.advance(task.seconds / self._schedule.seconds)
         return used
 
     def _arena(self) -> Scaled:
@@ -130,15 +130,15 @@ class _Elimination:
         k, width, used = 0, WIDEST, 0
         while k < pivots:
             panels = (store.values[k * (2 * size - k) :], store.scales[used:])
-            width, scaled = next_slab(front, scaled, leaving, k, pivots - k, width, panels, work)
+            width, scaled = next_block(front, scaled, leaving, k, pivots - k, width, panels, work)
             if width == 0:
                 raise _no_way_out()
             self._by_rows(partial(_update, front, scaled, k, width, panels), k + width, size)
-            used = assembly.record_slab(store, first + k, width, size - k, scaled, used)
+            used = assembly.record_block(store, first + k, width, size - k, scaled, used)
             k += width
-            self._team.advance(width / pivots * task.seconds / self._schedule.seconds)
+            self._pool.advance(width / pivots * task.seconds / self._schedule.seconds)
         hand_up(tree, f, leaving, self._carry)
-        self._scaled[f], self._remainders[f] = scaled, front
+        self._scaled[f], self._contributions[f] = scaled, front
         return used
 
     def _assemble(self, f: int, size: int) -> tuple[Front, bool]:
@@ -148,7 +148,7 @@ class _Elimination:
         self._by_rows(partial(assembly.clear_rows, front, scaled), 0, size)
         assembly.add_rates(front, scaled, tree, f, self._rates)
         for c in children:
-            child, slots = self._remainders.pop(c), tree.slots[tree.edges[c] : tree.edges[c + 1]]
+            child, slots = self._contributions.pop(c), tree.slots[tree.edges[c] : tree.edges[c + 1]]
             job = partial(assembly.add_child, front, scaled, child, bool(self._scaled[c]), slots)
             self._by_rows(job, child.size - slots.size, child.size)
         return front, scaled
@@ -157,7 +157,7 @@ class _Elimination:
         """The split does not depend on the number of threads, so neither does the rounding."""
         count = 2 * -((start - stop) // (2 * _ROWS_PER_JOB))
         cuts = [start + (stop - start) * i // max(count, 1) for i in range(count + 1)]
-        self._team.share([partial(job, cuts[i], cuts[i + 1]) for i in range(count)])
+        self._pool.share([partial(job, cuts[i], cuts[i + 1]) for i in range(count)])
 
 
 def _update(front: Front, scaled: bool, k: int, width: int, panels: Scaled, start: int, stop: int) -> None:

@@ -10,8 +10,8 @@ from mesolve._kernels import Floats, Int32s, Ints, leaf
 from mesolve.linalg.chain import Chain
 from mesolve.linalg.frontal.dissection import dissect
 from mesolve.linalg.frontal.graph import Graph
-from mesolve.linalg.frontal.slabs import WIDEST
-from mesolve.linalg.frontal.team import allowed_threads, assembled
+from mesolve.linalg.frontal.pivot_blocks import WIDEST
+from mesolve.linalg.frontal.task_pool import allowed_threads, task_pool
 from mesolve.linalg.frontal.tree import Tree
 
 LEAF_SIZE = 28
@@ -53,8 +53,8 @@ class Schedule:
     @staticmethod
     def of(chain: Chain, *, leaf_size: int = LEAF_SIZE, shortest_task: float = SHORTEST_TASK) -> Schedule:
         graph = Graph.of(chain)
-        with assembled(parallel=True) as team:
-            order, fronts = dissect(graph, chain.points, leaf_size, team)
+        with task_pool(parallel=True) as pool:
+            order, fronts = dissect(graph, chain.points, leaf_size, pool)
         tree = Tree.of(graph, order, fronts)
         rests = np.diff(tree.edges)
         sizes = np.diff(tree.firsts) + rests

@@ -1,6 +1,7 @@
 """Stiff rates that vary in time, by Radau IIA collocation, with a rule of lower order to measure the error.
 
-The stages are found by sweeps of implicit Euler steps, each with the subtraction-free resolvent at its own time
+The stages obey P_j = p + h sum over l of a_jl P_l Q(c_l h) (Hairer and Wanner, Solving ODEs II, section IV.5).
+They are found by sweeps of implicit Euler steps, each with the subtraction-free resolvent at its own time
 (deferred correction, with the triangular splitting of Weiser 2015). A stage's slope is read off its solve, so the
 rates are never multiplied into a law, and the rounding does not grow with the stiffness.
 """
@@ -13,8 +14,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from mesolve._kernels import Floats
-from mesolve.linalg.propagation.driven import DrivenFlow, Polynomials
-from mesolve.linalg.propagation.flow import ROUNDING, Demand
+from mesolve.linalg.propagation.driven import DrivenGenerator, Polynomials
+from mesolve.linalg.propagation.generator import ROUNDING, StepRequest
 from mesolve.linalg.propagation.resolvent import Resolvent
 
 STAGES = (10, 12)
@@ -29,32 +30,36 @@ class _Rule(NamedTuple):
     rest: Floats
 
 
-def collocate(flow: DrivenFlow, factors: Polynomials, law: Floats, demand: Demand) -> tuple[Floats, float]:
+def collocate(
+    generator: DrivenGenerator, factors: Polynomials, law: Floats, request: StepRequest
+) -> tuple[Floats, float]:
     """The law after `factors.length`, and the estimate of the probability misplaced."""
     coarse, fine = map(_radau, STAGES)
     slopes = np.zeros((coarse.nodes.size, law.size))
-    rough, _ = _sweep(coarse, flow, factors, law, slopes, demand)
+    rough, _ = _sweep(coarse, generator, factors, law, slopes, request)
     slopes = np.einsum("jl,ln->jn", _interpolation(coarse.nodes, fine.nodes), slopes)
-    result, unsettled = _sweep(fine, flow, factors, law, slopes, demand)
-    error = (np.abs(result - rough) * demand.weights).sum() + unsettled + abs(result.sum() - law.sum())
+    result, unsettled = _sweep(fine, generator, factors, law, slopes, request)
+    error = (np.abs(result - rough) * request.weights).sum() + unsettled + abs(result.sum() - law.sum())
     return np.maximum(result, 0.0), float(error) + 8 * ROUNDING
 
 
 def _sweep(
-    rule: _Rule, flow: DrivenFlow, factors: Polynomials, law: Floats, slopes: Floats, demand: Demand
+    rule: _Rule, generator: DrivenGenerator, factors: Polynomials, law: Floats, slopes: Floats, request: StepRequest
 ) -> tuple[Floats, float]:
     """Improve `slopes`, the stages' derivatives times the span. Returns the last stage and its latest changes."""
     span, steps = factors.length, np.diag(rule.lower)
-    resolvents = [Resolvent(flow.at(factors.at(c * span)), d * span) for c, d in zip(rule.nodes, steps, strict=True)]
+    resolvents = [
+        Resolvent(generator.at(factors.at(c * span)), d * span) for c, d in zip(rule.nodes, steps, strict=True)
+    ]
     stages, change = np.zeros_like(slopes), math.inf
     for _ in range(_MOST_SWEEPS):
         known, previous = law + np.einsum("jl,ln->jn", rule.rest, slopes), stages.copy()
         for j, resolvent in enumerate(resolvents):
             source = known[j] + np.einsum("l,ln->n", rule.lower[j, :j], slopes[:j])
-            stages[j] = resolvent(source, 1e-3 * demand.leak)
+            stages[j] = resolvent(source, 1e-3 * request.leak)
             slopes[j] = (stages[j] - source) / steps[j]
         before, change = change, float(np.abs(stages - previous).sum(axis=1).max())
-        if change <= demand.error / 20 or before <= change < 200 * ROUNDING:
+        if change <= request.error / 20 or before <= change < 200 * ROUNDING:
             break
     return stages[-1], 2 * change
 

@@ -1,4 +1,4 @@
-"""A flow some of whose rates are multiplied by polynomials in time."""
+"""A generator some of whose rates are multiplied by polynomials in time."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mesolve._kernels import Floats, Int32s, Ints
-from mesolve.linalg.propagation.flow import Flow
-from mesolve.linalg.propagation.ladders import Ladders, stack_ladders
+from mesolve.linalg.propagation.bursts import BurstTable, stack_bursts
+from mesolve.linalg.propagation.generator import Generator
 
 
 class Drives(NamedTuple):
     """The runs of all the groups in one table: group g has the rows `starts[g]:starts[g+1]`, the undriven come last.
 
     `outflows` has a row for each group, and `columns` too. `shared` is the column that a whole group has, or -1.
-    `ladders` are those of undriven jumps, which have no runs.
+    `bursts` are those of undriven jumps, which have no runs.
     """
 
     starts: Ints
@@ -24,18 +24,18 @@ class Drives(NamedTuple):
     outflows: Floats
     columns: Int32s
     shared: Ints
-    ladders: Ladders
+    bursts: BurstTable
 
 
 @dataclass
-class DrivenFlow:
+class DrivenGenerator:
     """A jump from state i in `groups[g]` has its rate multiplied by entry `columns[g, i]` of a vector of factors."""
 
-    base: Flow
+    base: Generator
     groups: list[Ints]
     columns: Int32s
 
-    def at(self, factors: Floats) -> Flow:
+    def at(self, factors: Floats) -> Generator:
         rates = self.base.rates.copy()
         for jumps, columns in zip(self.groups, self.columns, strict=True):
             rates[jumps] *= np.maximum(factors, 0.0)[columns[self.base.sources[jumps]]]
@@ -51,9 +51,9 @@ class DrivenFlow:
         undriven = np.ones(self.base.rates.size, np.bool_)
         undriven[np.concatenate(self.groups)] = False
         base, outflow = self.base, self.base.part(np.flatnonzero(undriven)).outflow
-        ladders = tuple(ladder for ladder in base.ladders if undriven[ladder.jumps[0]])
-        for ladder in ladders:
-            undriven[ladder.jumps] = False
+        bursts = tuple(burst for burst in base.bursts if undriven[burst.jumps[0]])
+        for burst in bursts:
+            undriven[burst.jumps] = False
         parts = [base.part(jumps) for jumps in (*self.groups, np.flatnonzero(undriven))]
         places = np.cumsum([0, *(part.runs.rates.size for part in parts)])
         tables = [part.runs.table + np.array([0, 0, 0, place]) for part, place in zip(parts, places, strict=False)]
@@ -64,7 +64,7 @@ class DrivenFlow:
             np.array([*(part.outflow for part in parts[:-1]), outflow]),
             self.columns,
             np.array([row[0] if (row == row[0]).all() else -1 for row in self.columns], np.int64),
-            stack_ladders(ladders, base.sources, base.targets, base.rates, base.size),
+            stack_bursts(bursts, base.sources, base.targets, base.rates, base.size),
         )
 
 

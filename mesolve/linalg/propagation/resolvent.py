@@ -1,4 +1,4 @@
-"""The resolvent R = (I + hM)^-1 of a flow: the law after an exponential time with mean h.
+"""The resolvent R = (I + hM)^-1 of a generator: the law after an exponential time with mean h.
 
 It comes from the subtraction-free elimination with an exit rate 1/h added, so it leaks nothing at any h.
 """
@@ -9,7 +9,7 @@ from mesolve._errors import TooLargeError
 from mesolve._kernels import Floats
 from mesolve._memory import require_memory
 from mesolve.linalg.elimination import analyse, factorise
-from mesolve.linalg.propagation.flow import Flow
+from mesolve.linalg.propagation.generator import Generator
 from mesolve.linalg.wide import Wide
 
 # A negative part this small is dropped, which saves a second solve.
@@ -17,9 +17,9 @@ _NEGLIGIBLE = 1e-19
 
 
 class Resolvent:
-    def __init__(self, flow: Flow, step: float) -> None:
-        chain = flow.chain
-        self.step, self._rate = step, Wide.of(1.0) / Wide.of(step)
+    def __init__(self, generator: Generator, scale: float) -> None:
+        chain = generator.chain
+        self.scale, self._rate = scale, Wide.of(1.0) / Wide.of(scale)
         self._factors = factorise(chain.with_exits(chain.exits + self._rate))
         self._edge = np.flatnonzero(chain.exits.mantissa)
         self._leaks = chain.exits[self._edge]
@@ -43,11 +43,11 @@ class Resolvent:
         return result
 
 
-def resolvent_seconds(flow: Flow, held: int) -> tuple[float, float]:
+def resolvent_seconds(generator: Generator, held: int) -> tuple[float, float]:
     """Rough times to factorise and to solve once; infinite if `held` sets of factors do not fit in memory."""
     try:
-        plan = analyse(flow.chain)
+        plan = analyse(generator.chain)
         require_memory(held * plan.bytes, "The factors", "")
     except TooLargeError:
         return np.inf, np.inf
-    return plan.seconds + 5e-5, 3e-10 * plan.bytes + 2e-8 * flow.size + 2e-5
+    return plan.seconds + 5e-5, 3e-10 * plan.bytes + 2e-8 * generator.size + 2e-5

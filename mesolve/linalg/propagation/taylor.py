@@ -1,7 +1,9 @@
-"""Rates that are polynomials in time, by the Taylor series of exp(Λt) p(t), with Λ above every total rate.
+"""Rates that are polynomials in time, Q(t) = sum of Q_j t^j, by the Taylor series of exp(Λt) p(t) = sum of u_k t^k:
 
-For constant rates this is uniformisation. For varying ones the terms are still nearly all positive, so one series
-can span hundreds of jumps. The cut series satisfies the master equation but for its last terms, which bound the error.
+    (k + 1) u_(k+1) = Λ u_k + sum over j of u_(k-j) Q_j, with Λ above every exit rate.
+
+For constant rates this is uniformisation (Jensen 1953). For varying ones the terms are still nearly all positive, so a
+series can span hundreds of jumps. Once cut, it solves the master equation but for its last terms: they bound the error.
 """
 
 import math
@@ -9,23 +11,23 @@ import math
 import numpy as np
 
 from mesolve._kernels import Floats, inlined, kernel
-from mesolve.linalg.propagation.driven import DrivenFlow, Drives, Polynomials
-from mesolve.linalg.propagation.flow import FLUSH, ROUNDING, add_inflow
-from mesolve.linalg.propagation.ladders import add_climbs
+from mesolve.linalg.propagation.bursts import add_burst_inflow
+from mesolve.linalg.propagation.driven import DrivenGenerator, Drives, Polynomials
+from mesolve.linalg.propagation.generator import FLUSH, ROUNDING, add_inflow
 
 # The most for Λt: the first term, exp(-Λt) p, must leave room below it for the tails of p.
 MOST_JUMPS = 250.0
 _MOST_CANCELLATION = 4.0
 
 
-def sum_series(flow: DrivenFlow, factors: Polynomials, law: Floats, cutoff: float) -> tuple[Floats, float]:
+def sum_series(generator: DrivenGenerator, factors: Polynomials, law: Floats, cutoff: float) -> tuple[Floats, float]:
     """The law after `factors.length`, and the probability misplaced, which is infinite if the span is too long."""
     span = factors.length
-    jumps = flow.fastest(factors.ceilings()) * span
+    jumps = generator.fastest(factors.ceilings()) * span
     if not jumps <= 2 * MOST_JUMPS:
         return law, math.inf
     result = law.copy()
-    terms, total, tail = _series(flow.drives, factors.coefficients * span, span, jumps, result, cutoff)
+    terms, total, tail = _series(generator.drives, factors.coefficients * span, span, jumps, result, cutoff)
     if not (total <= _MOST_CANCELLATION and tail <= cutoff):
         return law, math.inf
     rounding = abs(result.sum() - law.sum()) + ROUNDING * total * (2 + math.sqrt(terms) + jumps / 8)
@@ -34,7 +36,7 @@ def sum_series(flow: DrivenFlow, factors: Polynomials, law: Floats, cutoff: floa
 
 @inlined
 def _convolve(drives: Drives, g: int, coefficients: Floats, history: Floats, k: int, product: Floats) -> None:
-    """Term k of the law times group g's factor. `history` holds the latest terms, in rotation."""
+    """Subexpression k of the law times group g's factor. `history` holds the latest terms, in rotation."""
     product[:] = 0.0
     for j in range(min(k + 1, len(coefficients))):
         term, row, columns = history[(k - j) % len(history)], coefficients[j], drives.columns[g]
@@ -65,7 +67,7 @@ def _series(
         for i in range(size):
             new[i] = stay[i] * old[i]
         add_inflow(drives.table[drives.starts[groups] :], drives.rates, span, old, new)
-        add_climbs(drives.ladders, span, old, new)
+        add_burst_inflow(drives.bursts, span, old, new)
         for g in range(groups):
             _convolve(drives, g, coefficients, history, k, product)
             add_inflow(drives.table[drives.starts[g] : drives.starts[g + 1]], drives.rates, 1.0, product, new)

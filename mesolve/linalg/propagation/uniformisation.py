@@ -1,6 +1,6 @@
-"""Constant rates, by uniformisation: p(t) is a Poisson mixture of the steps of a discrete chain (Jensen 1953).
+"""Constant rates, by uniformisation: p(t) = sum over k of Poisson(k; Λt) p(0) (I + Q/Λ)^k (Jensen 1953).
 
-Every term is non-negative. The work grows with the fastest rate times the span; all the spans share the steps.
+Λ is at least every exit rate, so no term is negative. The work grows with Λt; all the spans share the products.
 """
 
 import math
@@ -8,25 +8,27 @@ import math
 import numpy as np
 
 from mesolve._kernels import Floats, Ints, kernel, leaf
-from mesolve.linalg.propagation.flow import FLUSH, ROUNDING, Demand, Flow, Runs, Stride, add_inflow, log10
-from mesolve.linalg.propagation.ladders import Ladders, add_climbs
+from mesolve.linalg.propagation.bursts import BurstTable, add_burst_inflow
+from mesolve.linalg.propagation.generator import FLUSH, ROUNDING, Generator, Runs, Step, StepRequest, add_inflow, log10
 
 
-def uniformise(flow: Flow, law: Floats, spans: Floats, demand: Demand) -> Stride:
+def uniformise(generator: Generator, law: Floats, spans: Floats, request: StepRequest) -> Step:
     """The laws after as many of `spans` as the allowed leak permits."""
-    # The step has a short mantissa, so that it is exact and a rate times it nearly so.
-    mantissa, exponent = math.frexp(min(1 / max(flow.fastest, FLUSH), 1e3 * float(spans[-1])))
-    step = math.ldexp(math.floor(256 * mantissa) / 256, exponent)
-    cutoff = demand.leak / 100
-    ranges, weights = _poisson(spans / step, cutoff)
+    # The interval has a short mantissa, so that it is exact and a rate times it nearly so.
+    mantissa, exponent = math.frexp(min(1 / max(generator.fastest, FLUSH), 1e3 * float(spans[-1])))
+    interval = math.ldexp(math.floor(256 * mantissa) / 256, exponent)
+    cutoff = request.leak / 100
+    ranges, weights = _poisson(spans / interval, cutoff)
     laws, current = np.zeros((spans.size, law.size)), np.stack([law, law])
-    stay = np.maximum(1 - step * flow.outflow, 0.0)
-    done, steps = _mix(flow.runs, flow.climbs, step, stay, ranges, weights, demand.leak, current, laws)
+    stay = np.maximum(1 - interval * generator.outflow, 0.0)
+    done, steps = _mix(
+        generator.runs, generator.burst_table, interval, stay, ranges, weights, request.leak, current, laws
+    )
     laws, counts = laws[:done], ranges[:done, 1]
     # Rounding mostly cancels. What does not shows in the total, or is a flux too weak to change a last digit.
     rounding = np.abs(laws.sum(axis=1) - law.sum()) + ROUNDING * (4 + 2 * np.sqrt(counts) + counts / 8)
     exposure = None if done == spans.size else log10(current[steps % 2, :-1] * spans[done])
-    return Stride(spans[:done], laws, rounding + 4 * cutoff, exposure)
+    return Step(spans[:done], laws, rounding + 4 * cutoff, exposure)
 
 
 @kernel
@@ -56,8 +58,8 @@ def _poisson(means: Floats, cutoff: float) -> tuple[Ints, Floats]:
 @leaf
 def _mix(
     runs: Runs,
-    ladders: Ladders,
-    step: float,
+    bursts: BurstTable,
+    interval: float,
     stay: Floats,
     ranges: Ints,
     weights: Floats,
@@ -80,6 +82,6 @@ def _mix(
             return done, k
         for i in range(size):
             new[i] = stay[i] * old[i] if old[i] > FLUSH else 0.0
-        add_inflow(runs.table, runs.rates, step, old, new)
-        add_climbs(ladders, step, old, new)
+        add_inflow(runs.table, runs.rates, interval, old, new)
+        add_burst_inflow(bursts, interval, old, new)
         k += 1

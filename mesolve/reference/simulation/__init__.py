@@ -1,5 +1,5 @@
 """Internal: exact stochastic simulation. It shares only the parsed scheme with the solvers."""
 
-from mesolve.reference.simulation.front import simulate
+from mesolve.reference.simulation.driver import simulate
 
 __all__ = ["simulate"]

@@ -14,7 +14,7 @@ from mesolve.model.system import System
 from mesolve.reference.simulation.gillespie import Record, Timetable, run_batch
 from mesolve.reference.simulation.memo import CACHE, OFF, new_memo
 from mesolve.reference.simulation.outcome import (
-    Job,
+    SimulationJob,
     Variables,
     by_run,
     estimate,
@@ -26,7 +26,7 @@ from mesolve.reference.simulation.pool import Batch, share_runs
 from mesolve.reference.simulation.tables import ESCAPED, HIT, OVER_BUDGET, Walker, new_walker, timed_rates
 
 
-def passages(job: Job) -> xr.Dataset:
+def passages(job: SimulationJob) -> xr.Dataset:
     record = record_of(job, np.empty(0), stops_at_target=True)
     hit, undecided = record.status == HIT, int((record.status == OVER_BUDGET).sum())
     fraction, fraction_error = mean_and_error(hit.astype(np.float64))
@@ -51,7 +51,7 @@ def passages(job: Job) -> xr.Dataset:
     return xr.Dataset(variables, {"run": np.arange(job.runs)}, job.attributes(record.status, " ".join(notes), details))
 
 
-def trajectories(job: Job, times: Floats) -> xr.Dataset:
+def trajectories(job: SimulationJob, times: Floats) -> xr.Dataset:
     record, names = record_of(job, times, stops_at_target=job.has_target), reported_names(job.system)
     values = _with_reports(job.system, record.samples, times)
     mean, error = mean_and_error(values.transpose(1, 2, 0))
@@ -98,7 +98,7 @@ def _timetable(system: System, times: Floats) -> Timetable:
     return Timetable(pauses, np.isin(pauses, switches), np.isin(pauses, times))
 
 
-def record_of(job: Job, times: Floats, *, stops_at_target: bool) -> Record:
+def record_of(job: SimulationJob, times: Floats, *, stops_at_target: bool) -> Record:
     """Do the runs, up to the last of `times`; with no times, to their end."""
     system, runs = job.system, job.runs
     needed = 8.0 * runs * (8 + len(system.species) + 3 * len(reported_names(system)) * times.size)

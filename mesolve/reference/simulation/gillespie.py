@@ -1,4 +1,7 @@
-"""Gillespie's direct method: the event loop, and whole runs."""
+"""The direct method (Gillespie 1977): the event loop, and whole runs.
+
+With propensities a_r that sum to a, the wait is exponential with mean 1/a, and reaction r fires with chance a_r/a.
+"""
 
 import math
 from typing import NamedTuple

@@ -19,7 +19,7 @@ from mesolve.model.expressions import to_text
 from mesolve.reference.simulation.gillespie import advance, begin
 from mesolve.reference.simulation.memo import HISTOGRAM, OFF, RETURN_ROWS, SIZE, Memo, new_memo
 from mesolve.reference.simulation.outcome import (
-    Job,
+    SimulationJob,
     Variables,
     by_run,
     estimate,
@@ -64,7 +64,7 @@ class Stay:
     occupancy: Floats
 
 
-def histogram(job: Job, kind: str, duration: float | None, burn_in: float | None, layout: str) -> xr.Dataset:
+def histogram(job: SimulationJob, kind: str, duration: float | None, burn_in: float | None, layout: str) -> xr.Dataset:
     job.system.require_autonomous("A long-run histogram")
     quasi = kind == "quasi_stationary"
     rules = job.rules(stops_at_target=quasi)
@@ -99,7 +99,7 @@ def histogram(job: Job, kind: str, duration: float | None, burn_in: float | None
     return xr.Dataset(variables, coords, job.attributes(status, "", details))
 
 
-def _default_duration(job: Job, rules: Rules, quasi: bool) -> float:
+def _default_duration(job: SimulationJob, rules: Rules, quasi: bool) -> float:
     """About the time that `_DEFAULT_EVENTS` events take, from short runs on streams of their own."""
     events = max(min(_DEFAULT_EVENTS, job.max_events // 8) // _PILOT_SHARE, 1)
     pilot = rules._replace(key=~rules.key, max_events=events)
@@ -109,7 +109,7 @@ def _default_duration(job: Job, rules: Rules, quasi: bool) -> float:
     return float(f"{min(busy):.2g}") if busy else 1e6 * max(1.0, *(stay.end_time for stay in stays))
 
 
-def _stays(job: Job, rules: Rules, quasi: bool, unseen: Floats, seen: Floats) -> list[Stay]:
+def _stays(job: SimulationJob, rules: Rules, quasi: bool, unseen: Floats, seen: Floats) -> list[Stay]:
     """Runs in stages that end at the times `unseen`, then `seen`."""
     stays: dict[int, Stay] = {}
 
@@ -137,7 +137,7 @@ def _stays(job: Job, rules: Rules, quasi: bool, unseen: Floats, seen: Floats) ->
 
 
 def _stay(
-    job: Job, rules: Rules, walker: Walker, memo: Memo, quasi: bool, run: int, unseen: Floats, seen: Floats
+    job: SimulationJob, rules: Rules, walker: Walker, memo: Memo, quasi: bool, run: int, unseen: Floats, seen: Floats
 ) -> Stay:
     total, early_returns = np.zeros(1), 0
     status = begin(rules, walker, run) or advance(rules, None, walker, memo, 0.0)
@@ -163,7 +163,7 @@ def _stay(
     return Stay(status, int(walker.tally[EVENTS]), time, int(walker.tally[RETURNS]) - early_returns, states, occupancy)
 
 
-def _check_alive(job: Job, memo: Memo) -> None:
+def _check_alive(job: SimulationJob, memo: Memo) -> None:
     if (dead := np.flatnonzero(memo.totals[1 : memo.notes[SIZE]] == 0)).size:
         raise SolveError(
             f"a run came to rest at {job.system.state_text(memo.states[dead[0] + 1])}, where 'until' does not hold, "
@@ -171,7 +171,7 @@ def _check_alive(job: Job, memo: Memo) -> None:
         )
 
 
-def _pooled(job: Job, stays: list[Stay], duration: float) -> tuple[Ints, tuple[Floats, Floats]]:
+def _pooled(job: SimulationJob, stays: list[Stay], duration: float) -> tuple[Ints, tuple[Floats, Floats]]:
     """Every state seen, with the mean of the runs' shares of time in it, and the standard error of that."""
     states, rows = np.unique(np.vstack([stay.states for stay in stays]).astype(np.int64), axis=0, return_inverse=True)
     shares, rows = np.concatenate([stay.occupancy for stay in stays]) / duration, rows.ravel()
@@ -180,7 +180,7 @@ def _pooled(job: Job, stays: list[Stay], duration: float) -> tuple[Ints, tuple[F
     return states, (mean, np.sqrt(squares / (job.runs * (job.runs - 1) or math.nan)))
 
 
-def _moments(job: Job, stays: list[Stay], duration: float) -> Variables:
+def _moments(job: SimulationJob, stays: list[Stay], duration: float) -> Variables:
     values = [reported_values(job.system, stay.states) for stay in stays]
     shares = [stay.occupancy[:, None] / duration for stay in stays]
     with np.errstate(invalid="ignore", over="ignore"):

@@ -16,7 +16,7 @@ Variables = dict[str, Any]
 
 
 @dataclass(frozen=True, slots=True)
-class Job:
+class SimulationJob:
     """`starts`, if given, has a state for each run to start from in place of the scheme's own."""
 
     scheme: Scheme

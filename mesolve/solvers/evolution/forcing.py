@@ -10,13 +10,13 @@ from numpy.polynomial import chebyshev
 
 from mesolve._errors import SchemeError
 from mesolve._kernels import Bools, Floats, Ints
-from mesolve.linalg.propagation.driven import DrivenFlow, Polynomials
-from mesolve.linalg.propagation.flow import ROUNDING
+from mesolve.linalg.propagation.driven import DrivenGenerator, Polynomials
+from mesolve.linalg.propagation.generator import ROUNDING
 from mesolve.model.program import evaluate, propensities
 from mesolve.model.resets import just_after
 from mesolve.model.system import System
 from mesolve.solvers.evolution.smoothness import Ball, Examination
-from mesolve.solvers.evolution.terms import Term, TimedRate
+from mesolve.solvers.evolution.terms import Subexpression, TimedRate
 from mesolve.space.window import Window
 
 # With a ball's radius at most this many times its factor, this degree leaves an error below the factor's rounding.
@@ -25,7 +25,7 @@ _DEGREE, _WIDEST_BALL = 14, 30.0
 _NEGLIGIBLE_JUMPS = 1e-18
 
 
-class Verdict(Enum):
+class Smoothness(Enum):
     SMOOTH, ROUGH, SWITCHING, INVALID = range(4)
 
 
@@ -53,12 +53,12 @@ class InvalidRate(Exception):
 class _Kinds(NamedTuple):
     """The kinds of state that one reaction's factor can tell apart, with an example of each.
 
-    The steady part of the rate is at most `scale` in size and has the sign `sign`. `laid` marks the kinds
+    The constant part of the rate is at most `scale` in size and has the sign `sign`. `laid` marks the kinds
     whose jumps the window has.
     """
 
     reaction: int
-    factor: Term
+    factor: Subexpression
     states: Floats
     scale: Floats
     sign: Floats
@@ -66,20 +66,22 @@ class _Kinds(NamedTuple):
 
 
 class Forcing:
-    """The timed rates on one window. The factors of `flow` are those of each reaction's kinds in turn, and a 0."""
+    """The timed rates on one window. The factors of `generator` are those of each reaction's kinds in turn, and a 0."""
 
     def __init__(self, system: System, rates: list[TimedRate], window: Window, *, absorbing: bool) -> None:
         self._system, self._kinds = system, list[_Kinds]()
         states, columns = window.states.astype(np.float64), np.zeros((len(rates), window.size + 1), np.int32)
         for rate, row in zip(rates, columns, strict=True):
-            steady = propensities(rate.steady, states, 0.0)[:, 0]
-            active = np.flatnonzero((steady != 0) & ~(window.ended & absorbing))
+            constant = propensities(rate.constant, states, 0.0)[:, 0]
+            active = np.flatnonzero((constant != 0) & ~(window.ended & absorbing))
             if active.size:
-                kinds, labels = _classify(rate, states[active], steady[active], window.time)
+                kinds, labels = _classify(rate, states[active], constant[active], window.time)
                 row[:] = sum(len(other.states) for other in self._kinds)
                 row[active] += labels
                 self._kinds.append(kinds)
-        self.flow = DrivenFlow(window.flow, [np.flatnonzero(window.reactions == r.reaction) for r in rates], columns)
+        self.generator = DrivenGenerator(
+            window.generator, [np.flatnonzero(window.reactions == r.reaction) for r in rates], columns
+        )
 
     def factors_at(self, time: float) -> Floats:
         values = [evaluate(kinds.factor.program, 0, kinds.states, time) * kinds.sign for kinds in self._kinds]
@@ -103,16 +105,16 @@ class Forcing:
 
     def _longest(self, start: float, stop: float, guess: float) -> tuple[float, bool]:
         """Bracket the end of the smooth span: roughly, or to the last digit where a switch ends it."""
-        good, bad, verdict, leap = start, just_after(stop), Verdict.ROUGH, 2.0
+        good, bad, verdict, leap = start, just_after(stop), Smoothness.ROUGH, 2.0
         trial = min(start + guess, stop)
         while True:
             trial = min(max(trial, just_after(good)), math.nextafter(bad, 0.0))
-            if (found := self._verdict(start, trial)) is Verdict.SMOOTH:
+            if (found := self._verdict(start, trial)) is Smoothness.SMOOTH:
                 good = trial
             else:
                 bad, verdict = trial, found
             short, long = good - start, bad - start
-            if good == stop or (verdict is Verdict.ROUGH and bad <= stop and long <= 1.6 * short):
+            if good == stop or (verdict is Smoothness.ROUGH and bad <= stop and long <= 1.6 * short):
                 return good, False
             if just_after(good) == bad:
                 # `t > 5` switches one digit after `t >= 5`; both mean 5.
@@ -125,18 +127,18 @@ class Forcing:
                 trial = start + math.sqrt(short) * math.sqrt(long) if long > 4 * short else good + (bad - good) / 2
             leap = min(leap * leap, 1e32)
 
-    def _verdict(self, start: float, end: float) -> Verdict:
+    def _verdict(self, start: float, end: float) -> Smoothness:
         if end == just_after(start):
-            return Verdict.SMOOTH
+            return Smoothness.SMOOTH
         examination, span = Examination(*_interior(start, end)), end - start
         for kinds in self._kinds:
             ball = examination.ball(kinds.factor, kinds.states)
             if not _valid(ball.centre * kinds.sign).all():
-                return Verdict.INVALID
+                return Smoothness.INVALID
             size = np.fmax(np.fmax(np.abs(ball.centre), ball.grain), 1 / (kinds.scale * span))
             if not ((ball.radius / _WIDEST_BALL <= size) & (ball.radius < np.inf) | _is_flat(kinds, ball, span)).all():
-                return Verdict.SWITCHING if examination.switches else Verdict.ROUGH
-        return Verdict.SMOOTH
+                return Smoothness.SWITCHING if examination.switches else Smoothness.ROUGH
+        return Smoothness.SMOOTH
 
     def _fitted(self, start: float, end: float, abrupt: bool) -> Piece | None:
         """None if a rate turns invalid within the span."""
@@ -172,14 +174,14 @@ class Forcing:
         return None
 
 
-def _classify(rate: TimedRate, states: Floats, steady: Floats, time: float) -> tuple[_Kinds, Ints]:
-    sign = np.sign(steady)
+def _classify(rate: TimedRate, states: Floats, constant: Floats, time: float) -> tuple[_Kinds, Ints]:
+    sign = np.sign(constant)
     keys = np.array([np.nan_to_num(sign, nan=2.0), *states[:, sorted(rate.factor.species)].T])
     order = np.lexsort(keys)
     is_first = np.append(True, np.diff(keys[:, order]).any(axis=0))
     labels = np.empty_like(order)
     labels[order] = np.cumsum(is_first) - 1
-    examples, scale = order[is_first], np.fmax.reduceat(np.abs(steady[order]), np.flatnonzero(is_first))
+    examples, scale = order[is_first], np.fmax.reduceat(np.abs(constant[order]), np.flatnonzero(is_first))
     laid = evaluate(rate.factor.program, 0, states[examples], time) != 0
     return _Kinds(rate.reaction, rate.factor, states[examples], scale, sign[examples], laid), labels
 

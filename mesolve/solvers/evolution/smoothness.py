@@ -13,7 +13,7 @@ from mesolve._kernels import Floats, kernel
 from mesolve.model import program as ops
 from mesolve.model.intervals import bounds
 from mesolve.model.program import STACK_SIZE, Program, evaluate
-from mesolve.solvers.evolution.terms import Term
+from mesolve.solvers.evolution.terms import Subexpression
 
 DISC = 8.0
 _BELOW_ROUNDING = 1e-17
@@ -41,7 +41,7 @@ class Examination:
     def __init__(self, first: float, last: float) -> None:
         self._first, self._last, self.switches = first, last, False
 
-    def ball(self, term: Term, states: Floats) -> Ball:
+    def ball(self, term: Subexpression, states: Floats) -> Ball:
         """Call this with floating-point warnings off."""
         rows = states if term.species else states[:1]
         centre = evaluate(term.program, 0, rows, self._first + (self._last - self._first) / 2)

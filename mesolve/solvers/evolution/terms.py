@@ -14,23 +14,23 @@ _Code = list[list[int]]
 
 
 @dataclass(frozen=True, slots=True)
-class Term:
+class Subexpression:
     """A subexpression, which is expression 0 of `program`. `species` are those that it mentions."""
 
     program: Program
     opcode: int
-    arguments: tuple["Term", ...]
+    arguments: tuple["Subexpression", ...]
     timed: bool
     species: frozenset[int]
 
 
 @dataclass(frozen=True, slots=True)
 class TimedRate:
-    """The propensity of `reaction` is that of `steady`, a network with one reaction, times `factor`."""
+    """The propensity of `reaction` is that of `constant`, a network with one reaction, times `factor`."""
 
     reaction: int
-    steady: Network
-    factor: Term
+    constant: Network
+    factor: Subexpression
 
 
 def split_rates(system: System) -> tuple[list[TimedRate], Network]:
@@ -46,17 +46,17 @@ def split_rates(system: System) -> tuple[list[TimedRate], Network]:
     for r in range(len(system.changes)):
         if all(opcode != ops.TIME for opcode, _ in expressions[r]):
             continue
-        steady, timed = list(one), list(one)
+        constant, timed = list(one), list(one)
         for term, operation in _factors(_parsed(_program([expressions[r]], constants))):
-            (timed if term.timed else steady).extend([*term.program.code.tolist(), [operation, 0]])
-        alone = Network(_program([steady], constants), network.reactants[r : r + 1], network.mass_action[r : r + 1])
+            (timed if term.timed else constant).extend([*term.program.code.tolist(), [operation, 0]])
+        alone = Network(_program([constant], constants), network.reactants[r : r + 1], network.mass_action[r : r + 1])
         rates.append(TimedRate(r, alone, _parsed(_program([timed], constants))))
         sign = [*timed, *timed, [ops.ABS, 0], [ops.DIVIDE, 0]]
-        expressions[r] = [*timed, *steady, *sign, [ops.MULTIPLY, 0], *zero, [ops.WHERE, 0]]
+        expressions[r] = [*timed, *constant, *sign, [ops.MULTIPLY, 0], *zero, [ops.WHERE, 0]]
     return rates, network._replace(program=_program(expressions, constants))
 
 
-def is_gentle(term: Term) -> bool:
+def is_gentle(term: Subexpression) -> bool:
     """Whether the time enters through sums, products and waves alone, which can hide no pulse."""
     if not term.timed or term.opcode == ops.TIME:
         return True
@@ -71,8 +71,8 @@ def _program(expressions: list[_Code], constants: Floats) -> Program:
     return Program(code, np.cumsum([0, *map(len, expressions)]), constants)
 
 
-def _parsed(program: Program) -> Term:
-    stack: list[Term] = []
+def _parsed(program: Program) -> Subexpression:
+    stack: list[Subexpression] = []
     for step, (opcode, operand) in enumerate(program.code.tolist()):
         arity = 0 if opcode <= ops.TIME else 2 if opcode <= ops.BINOMIAL else 3 if opcode == ops.WHERE else 1
         arguments = tuple(stack[len(stack) - arity :])
@@ -80,11 +80,13 @@ def _parsed(program: Program) -> Term:
         size = 1 + sum(len(argument.program.code) for argument in arguments)
         own = Program(program.code[step + 1 - size : step + 1], np.array([0, size]), program.constants)
         species = frozenset([operand] if opcode == ops.COUNT else []).union(*(a.species for a in arguments))
-        stack.append(Term(own, opcode, arguments, opcode == ops.TIME or any(a.timed for a in arguments), species))
+        stack.append(
+            Subexpression(own, opcode, arguments, opcode == ops.TIME or any(a.timed for a in arguments), species)
+        )
     return stack[0]
 
 
-def _factors(term: Term) -> list[tuple[Term, int]]:
+def _factors(term: Subexpression) -> list[tuple[Subexpression, int]]:
     """Terms, each with the opcode that multiplies or divides by it."""
     if term.timed and term.opcode == ops.MULTIPLY:
         return [*_factors(term.arguments[0]), *_factors(term.arguments[1])]

@@ -1,5 +1,5 @@
 """Solve a scheme over a grid of parameter values."""
 
-from mesolve.studies.sweep.front import sweep
+from mesolve.studies.sweep.driver import sweep
 
 __all__ = ["sweep"]

@@ -16,7 +16,7 @@ from mesolve.studies.sweep.distributions import Distributions
 from mesolve.studies.sweep.grid import Grid, without_moving
 from mesolve.studies.sweep.journal import Journal
 from mesolve.studies.sweep.points import INVALID, LABELS, MEANS, OK
-from mesolve.studies.sweep.task import Task
+from mesolve.studies.sweep.task import SweepTask
 
 ALWAYS = {"status": "how the point ended: ok, invalid, failed, too large or crashed", "message": "why the point failed"}
 
@@ -24,7 +24,7 @@ ALWAYS = {"status": "how the point ended: ok, invalid, failed, too large or cras
 class Assembly:
     """`scalars` is the dataset without its distributions. A value that a point does not have is NaN."""
 
-    def __init__(self, task: Task, grid: Grid, journal: Journal) -> None:
+    def __init__(self, task: SweepTask, grid: Grid, journal: Journal) -> None:
         self._task, self._grid = task, grid
         self._about: dict[str, dict[str, Any]] = journal.variables() | {
             name: {"dims": [], "long_name": text} for name, text in ALWAYS.items()
@@ -93,6 +93,6 @@ class Assembly:
         return without_moving(provenance(task.scheme, "sweep", details), task.scheme, grid.names)
 
 
-def _is_by_start(name: str, task: Task) -> bool:
+def _is_by_start(name: str, task: SweepTask) -> bool:
     passage = ("hit_probability", "mean_time", "time_variance")
     return task.solver in ("first_passage", "solve") and name.removeprefix("log10_") in passage

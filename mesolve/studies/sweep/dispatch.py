@@ -7,10 +7,10 @@ from concurrent.futures import Future
 from contextlib import suppress
 
 from mesolve._errors import SolveError
-from mesolve.studies.sweep.crews import Crew
 from mesolve.studies.sweep.grid import Grid
 from mesolve.studies.sweep.points import CRASHED, Batch, blas, failure, solve_batch
-from mesolve.studies.sweep.task import Task
+from mesolve.studies.sweep.task import SweepTask
+from mesolve.studies.sweep.worker_pool import WorkerPool
 
 _BATCH_SECONDS, _SHORTEST_SECONDS = 0.25, 0.02
 # When each worker has lost two batches and this many more are lost, with none solved, the points are not to blame.
@@ -22,8 +22,8 @@ class Dispatch:
     so that a point that merely shared a batch, or the memory, with a fatal one is not blamed.
     """
 
-    def __init__(self, task: Task, grid: Grid, crew: Crew, record: Callable[[Batch], None]) -> None:
-        self._task, self._grid, self._crew, self._record = task, grid, crew, record
+    def __init__(self, task: SweepTask, grid: Grid, pool: WorkerPool, record: Callable[[Batch], None]) -> None:
+        self._task, self._grid, self._pool, self._record = task, grid, pool, record
         self._waiting: deque[int] = deque()
         self._running: dict[Future[Batch], list[int]] = {}
         self._finished: queue.SimpleQueue[Future[Batch]] = queue.SimpleQueue()
@@ -32,13 +32,13 @@ class Dispatch:
         self._pace = _BATCH_SECONDS
         self._batches = self._losses = 0
         self._spent = 0.0
-        self._is_started = not crew.start_seconds
+        self._is_started = not pool.start_seconds
 
     def run(self, points: Iterable[int]) -> None:
         self._waiting.extend(points)
         try:
             # Batches that run in threads of this process then restore the limit to the same value.
-            with blas().limit(limits=self._crew.threads):
+            with blas().limit(limits=self._pool.threads):
                 while self._waiting or self._running:
                     self._step()
                 for point in sorted(self._suspects):
@@ -56,31 +56,31 @@ class Dispatch:
             future = self._submit(points)
             self._running[future] = points
             future.add_done_callback(self._finished.put)
-        elif self._waiting and self._crew.helps:
+        elif self._waiting and self._pool.helps:
             points = self._take(_BATCH_SECONDS / 2)
-            self._accept(points, solve_batch(self._task, points, self._grid.rows(points), self._crew.threads))
+            self._accept(points, solve_batch(self._task, points, self._grid.rows(points), self._pool.threads))
         else:
             # A timeout keeps Ctrl-C working on every platform.
             with suppress(queue.Empty):
                 self._collect(self._finished.get(timeout=0.5))
 
     def _has_room(self) -> bool:
-        crew, waiting = self._crew, len(self._waiting)
+        pool, waiting = self._pool, len(self._waiting)
         # The first batch loads the kernels, so its time says nothing.
-        self._is_started |= self._batches > 1 and self._spent + self._pace * waiting > crew.start_seconds
+        self._is_started |= self._batches > 1 and self._spent + self._pace * waiting > pool.start_seconds
         # A second batch in each worker's queue hides the latency, but at the end it would leave others idle.
-        depth = 2 if waiting > 2 * crew.workers else 1
-        return self._is_started and len(self._running) < depth * crew.workers
+        depth = 2 if waiting > 2 * pool.workers else 1
+        return self._is_started and len(self._running) < depth * pool.workers
 
     def _take(self, seconds: float) -> list[int]:
-        share = len(self._waiting) / (3 * (self._crew.workers + self._crew.helps))
+        share = len(self._waiting) / (3 * (self._pool.workers + self._pool.helps))
         count = max(1, int(min(seconds / self._pace, max(share, _SHORTEST_SECONDS / self._pace))))
         return [self._waiting.popleft() for _ in range(min(count, len(self._waiting)))]
 
     def _submit(self, points: list[int]) -> Future[Batch]:
         try:
             rows = self._grid.rows(points)
-            return self._crew.executor.submit(solve_batch, self._task, points, rows, self._crew.threads)
+            return self._pool.executor.submit(solve_batch, self._task, points, rows, self._pool.threads)
         except Exception as error:
             while not self._finished.empty():
                 if not (future := self._finished.get()).cancelled() and future.exception() is None:
@@ -93,7 +93,7 @@ class Dispatch:
             batch = future.result()
         except Exception as error:
             self._losses += 1
-            if not self._batches and self._losses >= _MOST_LOSSES + 2 * self._crew.workers:
+            if not self._batches and self._losses >= _MOST_LOSSES + 2 * self._pool.workers:
                 raise _stopped(f"the workers keep failing ({error!r})") from error
             self._suspects += [point for point in points if point in self._lost_once]
             self._waiting.extend(point for point in points if point not in self._lost_once)

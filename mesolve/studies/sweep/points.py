@@ -26,7 +26,7 @@ from mesolve.solvers.first_passage import first_passage_solution
 from mesolve.solvers.options import Options
 from mesolve.solvers.quasi_stationary import quasi_stationary_solution
 from mesolve.solvers.stationary import stationary_solution
-from mesolve.studies.sweep.task import Task
+from mesolve.studies.sweep.task import SweepTask
 
 OK, INVALID, FAILED, TOO_LARGE, CRASHED = "ok", "invalid", "failed", "too large", "crashed"
 # These depend on the machine and on what else it was doing, so the next run tries them again.
@@ -80,7 +80,7 @@ def blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def solve_batch(task: Task, points: list[int], rows: list[list[float]], threads: int) -> Batch:
+def solve_batch(task: SweepTask, points: list[int], rows: list[list[float]], threads: int) -> Batch:
     """Outcomes for the first of `points`, and for as many more as the limits allow."""
     batch, size = Batch(), 0
     with alone(), silenced(), blas().limit(limits=threads):
@@ -94,7 +94,7 @@ def solve_batch(task: Task, points: list[int], rows: list[list[float]], threads:
     return batch
 
 
-def _outcome(task: Task, point: int, values: list[float], batch: Batch) -> Outcome:
+def _outcome(task: SweepTask, point: int, values: list[float], batch: Batch) -> Outcome:
     try:
         scheme = task.scheme.with_values(**dict(zip(task.names, values, strict=True)))
         if task.solver in _SOLUTIONS:
@@ -132,7 +132,7 @@ def _from_solution(solution: Solution, distributions: bool, batch: Batch) -> tup
     return row | _labels(solution.details, batch), solution.states, laws
 
 
-def _dataset(task: Task, scheme: Scheme, point: int) -> xr.Dataset:
+def _dataset(task: SweepTask, scheme: Scheme, point: int) -> xr.Dataset:
     options = dict(task.options)
     if task.solver == "evolve" or "histogram" in options:
         options["layout"] = "states"

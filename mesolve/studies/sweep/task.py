@@ -23,7 +23,7 @@ _SET_BY_SWEEP = ("scheme", "layout", "threads")
 
 
 @dataclass(frozen=True, slots=True)
-class Task:
+class SweepTask:
     """`names` are the swept parameters, and `options` go to the public function named `solver`."""
 
     scheme: Scheme
@@ -54,7 +54,7 @@ class Task:
         return {name: value for name, value in attrs.items() if name not in ("engine", "method")}
 
 
-def checked_task(scheme: Scheme, grid: Grid, solver: str, options: Mapping[str, Any], distributions: bool) -> Task:
+def checked_task(scheme: Scheme, grid: Grid, solver: str, options: Mapping[str, Any], distributions: bool) -> SweepTask:
     check_choice("solver", solver, SOLVERS)
     chosen = checked_options(solver, options)
     scheme = with_until(scheme, chosen.pop("until", None))
@@ -64,10 +64,10 @@ def checked_task(scheme: Scheme, grid: Grid, solver: str, options: Mapping[str, 
     if solver in LONG_RUN_SOLVERS:
         Options(**chosen)
     if solver == "simulate":
-        from mesolve.reference.simulation.front import seed_of
+        from mesolve.reference.simulation.driver import seed_of
 
         chosen["rng"] = seed_of(chosen.get("rng", 0))
-    return Task(scheme, tuple(grid.names), solver, chosen, bool(distributions))
+    return SweepTask(scheme, tuple(grid.names), solver, chosen, bool(distributions))
 
 
 def checked_options(solver: str, options: Mapping[str, Any]) -> dict[str, Any]:

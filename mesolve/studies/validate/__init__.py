@@ -1,5 +1,5 @@
 """Internal: check the exact solvers against simulation, with WKB alongside."""
 
-from mesolve.studies.validate.front import validate
+from mesolve.studies.validate.simulation import validate
 
 __all__ = ["validate"]

@@ -11,7 +11,7 @@ from mesolve._kernels import Floats, Ints
 from mesolve.model.scheme import Scheme, system_of
 from mesolve.reference.simulation.ensemble import record_of
 from mesolve.reference.simulation.gillespie import Record
-from mesolve.reference.simulation.outcome import Job
+from mesolve.reference.simulation.outcome import SimulationJob
 
 MOST_RUNS = 20_000
 # With fewer samples than this, a mean is too far from normal to be judged.
@@ -60,7 +60,9 @@ class Bench:
         self, scheme: Scheme, starts: Ints, *, time: float | None, stops: bool, ceiling: int, max_events: int
     ) -> Record:
         """A run from each row of `starts`, for this long or, with None, to its end."""
-        job = Job(scheme, len(starts), int(self.generator.integers(2**53)), self.threads, ceiling, max_events, starts)
+        job = SimulationJob(
+            scheme, len(starts), int(self.generator.integers(2**53)), self.threads, ceiling, max_events, starts
+        )
         return record_of(job, np.array([] if time is None else [time], np.float64), stops_at_target=stops)
 
 

@@ -14,12 +14,12 @@ from mesolve._progress import progress
 from mesolve._ranks import is_collective, launched_ranks
 from mesolve.model.scheme import Scheme
 from mesolve.studies.sweep.assembly import ALWAYS, Assembly
-from mesolve.studies.sweep.crews import Crew, with_crew
 from mesolve.studies.sweep.dispatch import Dispatch
 from mesolve.studies.sweep.grid import Axes, Grid
 from mesolve.studies.sweep.journal import FORCE_HINT, Journal, journal_path, opened_journal
 from mesolve.studies.sweep.points import OK, RETRIED, Batch
-from mesolve.studies.sweep.task import Task, checked_task
+from mesolve.studies.sweep.task import SweepTask, checked_task
+from mesolve.studies.sweep.worker_pool import WorkerPool, with_pool
 
 _LOADED_UP_TO_BYTES = 20_000_000
 
@@ -55,20 +55,20 @@ def sweep(
     task = checked_task(scheme, points, solver, options, distributions)
     if not isinstance(path, str | os.PathLike | None):
         raise SchemeError(f"path must be a file's name, not {type(path).__name__}.")
-    result = with_crew(lambda crew: _run(task, points, crew, path, force), task, points.size, executor, workers)
+    result = with_pool(lambda pool: _run(task, points, pool, path, force), task, points.size, executor, workers)
     if executor is None and is_collective():
         # Every rank holds this result, so `save` must leave it to the first.
         result.attrs["ranks"] = launched_ranks()[1]
     return result
 
 
-def _run(task: Task, grid: Grid, crew: Crew, path: str | os.PathLike[str] | None, force: bool) -> xr.Dataset:
+def _run(task: SweepTask, grid: Grid, pool: WorkerPool, path: str | os.PathLike[str] | None, force: bool) -> xr.Dataset:
     destination = None if path is None else check_writable(path)
     fingerprint = task.fingerprint(grid)
     if destination and destination.exists() and not force and _is_finished(destination, fingerprint):
         return _read(destination)
     with opened_journal(destination, fingerprint, force) as journal:
-        _solve_missing(task, grid, crew, journal)
+        _solve_missing(task, grid, pool, journal)
         assembly = Assembly(task, grid, journal)
         if fault := assembly.common_fault():
             journal.is_spent = True
@@ -83,7 +83,7 @@ def _run(task: Task, grid: Grid, crew: Crew, path: str | os.PathLike[str] | None
     return _read(destination) if task.distributions else assembly.scalars
 
 
-def _solve_missing(task: Task, grid: Grid, crew: Crew, journal: Journal) -> None:
+def _solve_missing(task: SweepTask, grid: Grid, pool: WorkerPool, journal: Journal) -> None:
     missing, failures = journal.missing(grid.size), 0
     with progress("sweep", grid.size, done=grid.size - missing.size) as bar:
 
@@ -95,7 +95,7 @@ def _solve_missing(task: Task, grid: Grid, crew: Crew, journal: Journal) -> None
             bar.advance(len(batch.outcomes))
             bar.say(f"{failures:,} failed" if failures else "")
 
-        Dispatch(task, grid, crew, record).run(missing.tolist())
+        Dispatch(task, grid, pool, record).run(missing.tolist())
 
 
 def _is_finished(path: Path, fingerprint: str) -> bool:

@@ -16,19 +16,19 @@ from mesolve.model.scheme import Scheme, with_until
 from mesolve.model.system import System
 from mesolve.results.layout import LAYOUTS
 from mesolve.results.provenance import provenance
-from mesolve.solvers.evolution.course import Course, ForcedCourse
-from mesolve.solvers.evolution.ground import Ground
 from mesolve.solvers.evolution.initial import start_from
-from mesolve.solvers.evolution.march import March
-from mesolve.solvers.evolution.record import Record
-from mesolve.solvers.evolution.scouts import Scouts
+from mesolve.solvers.evolution.leaks import LeakEstimate
+from mesolve.solvers.evolution.projection import AdaptiveProjection
+from mesolve.solvers.evolution.rates import ConstantRates, TimeDependentRates
+from mesolve.solvers.evolution.recorder import Recorder
 from mesolve.solvers.evolution.terms import TimedRate, split_rates
+from mesolve.solvers.evolution.time_loop import TimeLoop
 from mesolve.solvers.options import Counts, check_choice, checked_max_states, counts_text, walls_of
-from mesolve.space.window import Frame
+from mesolve.space.window import WindowBuilder
 
 _ATOL_RANGE = (1e-13, 0.01)
 _ATTEMPTS = 4
-# One stride may lose at most this share of atol from its window.
+# One step may lose at most this share of atol from its window.
 _LEAK_SHARE = 1e-5
 
 
@@ -55,34 +55,34 @@ def evolve(
     system, times, atol = start.system, _checked_times(times), _checked_atol(atol)
     check_choice("layout", layout, LAYOUTS)
     walls, most, absorbing = walls_of(system, bounds), checked_max_states(max_states), _is_absorbing(system)
-    rates, network = split_rates(system) if system.structure.time_dependent else ([], system.network)
-    passage, most_leak = absorbing or _zero_is_dead(system, rates), atol * _LEAK_SHARE
+    timed, network = split_rates(system) if system.structure.time_dependent else ([], system.network)
+    passage, most_leak = absorbing or _zero_is_dead(system, timed), atol * _LEAK_SHARE
     for _ in range(_ATTEMPTS):
-        frame = Frame(system, network, walls, absorbing=absorbing, max_states=most)
-        ground = Ground(frame, Scouts(frame, times, atol), atol, most_leak, float(times[-1]))
-        course = ForcedCourse(ground, rates) if rates else Course(ground)
-        record = Record(system, times, layout, atol, passage=passage)
+        builder = WindowBuilder(system, network, walls, absorbing=absorbing, max_states=most)
+        projection = AdaptiveProjection(builder, LeakEstimate(builder, times, atol), atol, most_leak, float(times[-1]))
+        rates = TimeDependentRates(projection, timed) if timed else ConstantRates(projection)
+        recorder = Recorder(system, times, layout, atol, passage=passage)
         with progress("evolve") as bar:
-            March(course, record, atol, bar).run(start.states, start.masses)
-        if (excess := ground.scouts.excess(record.moments)) <= 1:
+            TimeLoop(rates, recorder, atol, bar).run(start.states, start.masses)
+        if (excess := projection.leak_estimate.excess(recorder.moments)) <= 1:
             break
-        most_leak = ground.tighter_leak(excess)
+        most_leak = projection.tighter_leak(excess)
     else:
         raise SolveError(
             "the variance does not settle as more states are taken in: rare runs to large counts dominate it. "
             "Ask for earlier times, or use bounds= to solve a finite chain."
         )
     if start.is_given:
-        record.keep_initial(start.states, start.masses)
+        recorder.keep_initial(start.states, start.masses)
     details = {
         "until": to_text(system.structure.until) if passage else None,
         "atol": atol,
         "bounds": counts_text(bounds),
-        "cut": record.extent_text(),
-        "states": ground.most_states,
-        "method": ", ".join(sorted(course.methods)) or "none",
+        "cut": recorder.extent_text(),
+        "states": projection.most_states,
+        "method": ", ".join(sorted(rates.methods)) or "none",
     }
-    return record.to_dataset(provenance(start.scheme, "evolve", details))
+    return recorder.to_dataset(provenance(start.scheme, "evolve", details))
 
 
 def _checked_times(times: ArrayLike) -> Floats:
@@ -121,14 +121,14 @@ def _is_absorbing(system: System) -> bool:
     return structure.document.until is not None
 
 
-def _zero_is_dead(system: System, rates: list[TimedRate]) -> bool:
+def _zero_is_dead(system: System, timed: list[TimedRate]) -> bool:
     """Whether the state with no individuals can exist, and nothing ever happens there."""
     laws, zero = system.conservation, np.zeros((1, len(system.species)))
     if np.abs(laws.complete(zero[:, laws.free], system.start)).max() > 1e-6:
         return False
     at_zero = system.propensities(zero)[0]
-    for rate in rates:
-        at_zero[rate.reaction] = propensities(rate.steady, zero, 0.0)[0, 0]
+    for rate in timed:
+        at_zero[rate.reaction] = propensities(rate.constant, zero, 0.0)[0, 0]
     adds = np.asarray(system.changes.any(axis=1))
     adds[[draw.reaction for draw in system.draws if draw.law != "survivors"]] = True
     return not at_zero[adds].any() and not any(reset.timed for reset in system.structure.resets)

@@ -9,7 +9,7 @@ from scipy import special
 from mesolve._errors import Error
 from mesolve._progress import Progress, progress
 from mesolve.model.scheme import Scheme, with_until
-from mesolve.reference.simulation.front import Seed, seed_of, threads_of, whole_number
+from mesolve.reference.simulation.driver import Seed, seed_of, threads_of, whole_number
 from mesolve.reference.simulation.outcome import recorded_seed
 from mesolve.reference.theory import wkb
 from mesolve.results.provenance import provenance

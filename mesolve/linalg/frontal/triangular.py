@@ -1,4 +1,4 @@
-"""Solves: a sweep up the tree of fronts, then one down it.
+"""Triangular solves with M = L U: L y = b up the tree of fronts, then U x = y down it; for x M = b, the transposes.
 
 On the way up, what a front owes to its boundary is left in `carry` for its parent, so that subtrees
 never write to the same place and the order of every sum is fixed.
@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from mesolve._kernels import Floats, Int32s, Ints, leaf
 from mesolve.linalg.frontal.native import inner
+from mesolve.linalg.frontal.pivot_blocks import Work, pass_on, take
 from mesolve.linalg.frontal.scaled import ZERO, Panel, Scaled, add, add_product, power, split
-from mesolve.linalg.frontal.slabs import Work, pass_on, take
 from mesolve.linalg.frontal.tree import Tree
 from mesolve.linalg.wide import BITS, normal
 
@@ -21,7 +21,7 @@ PLAIN = -1
 class Store(NamedTuple):
     """The panels of the fronts start:stop. Those of front f begin at `offsets[f] - offsets[start]`.
 
-    `widths` has each slab's width at its first pivot and at its last. `scales_at` has, at its first
+    `widths` has each block's width at its first pivot and at its last. `scales_at` has, at its first
     pivot, where its exponents are in `scales`, or PLAIN if they are all zero.
     """
 
@@ -84,7 +84,7 @@ def _panels(store: Store, f: int, pivot: int, k: int, size: int, work: Work) -> 
 
 
 @leaf
-def sweep_up(tree: Tree, store: Store, left: bool, x: Scaled, carry: Scaled, local: Scaled, work: Work) -> None:
+def forward_solve(tree: Tree, store: Store, left: bool, x: Scaled, carry: Scaled, local: Scaled, work: Work) -> None:
     scratch = (work.band, work.terms, work.zeros)
     for f in range(store.start, store.stop):
         first, pivots = tree.firsts[f], tree.firsts[f + 1] - tree.firsts[f]
@@ -105,7 +105,7 @@ def sweep_up(tree: Tree, store: Store, left: bool, x: Scaled, carry: Scaled, loc
 
 
 @leaf
-def sweep_down(tree: Tree, store: Store, left: bool, x: Scaled, local: Scaled, work: Work) -> None:
+def backward_solve(tree: Tree, store: Store, left: bool, x: Scaled, local: Scaled, work: Work) -> None:
     scratch = (work.band, work.terms, work.zeros)
     m, e = local
     for f in range(store.stop - 1, store.start - 1, -1):
@@ -119,9 +119,9 @@ def sweep_down(tree: Tree, store: Store, left: bool, x: Scaled, local: Scaled, w
             width = int(store.widths[first + end - 1])
             k = end - width
             values, scales = _panels(store, f, first + k, k, size, work)
-            slab, skip = (m[k:end], e[k:end]), size - k if left else width
-            add_product(slab, (values[skip * width :], scales[skip:]), True, (m[end:size], e[end:size]), scratch)
+            block, skip = (m[k:end], e[k:end]), size - k if left else width
+            add_product(block, (values[skip * width :], scales[skip:]), True, (m[end:size], e[end:size]), scratch)
             if left:
-                add_product(slab, (values, scales), False, take(slab, work), scratch)
+                add_product(block, (values, scales), False, take(block, work), scratch)
             end = k
         _copy(local, 0, x, first, pivots)

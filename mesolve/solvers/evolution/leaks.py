@@ -1,6 +1,7 @@
-"""Follow the probability that leaks from a window, to see what it could do to the moments.
+"""Estimate what the probability that leaks from a window could do to the moments.
 
-However little leaks, it may go on to grow without limit. A scout starts where a leak lands and moves by the mean field.
+A lost mass m starts where its jump lands and follows dx/dt = sum of change_r rate_r(x). It adds m (x - mean)^2 to a
+variance, which matters however small m is if x grows without limit.
 """
 
 import math
@@ -13,7 +14,7 @@ from mesolve.model.limits import MAX_COUNT
 from mesolve.model.program import STACK_SIZE, Network, propensity, run
 from mesolve.space.drift import Moves, moves_of
 from mesolve.space.enumeration import too_many_states
-from mesolve.space.window import Frame, Window
+from mesolve.space.window import Window, WindowBuilder
 
 # The lost probability may change a variance by this many times atol, relative to the variance or to 1.
 MOMENT_SLACK = 100.0
@@ -22,19 +23,19 @@ _MOST_TIMES, _MOST_STEPS, _STEP = 64, 2000, 0.1
 _FARTHEST = 1e9
 
 
-class Scouts:
-    """Keeps each scout's probability, and its counts at some of the requested times (NaN where unknown).
+class LeakEstimate:
+    """Keeps each lost mass, and its counts at some of the requested times (NaN where unknown).
 
-    Scouts keep within `sight`, a span of time that holds no reset and no pulse that their long steps could miss.
+    Paths keep within `span`, a span of time that holds no reset and no pulse that their long steps could miss.
     """
 
-    def __init__(self, frame: Frame, times: Floats, atol: float) -> None:
-        self._frame, self._allowed = frame, MOMENT_SLACK * atol
+    def __init__(self, builder: WindowBuilder, times: Floats, atol: float) -> None:
+        self._builder, self._allowed = builder, MOMENT_SLACK * atol
         self._rows = np.unique(np.linspace(times.size - 1, 0, min(times.size, _MOST_TIMES)).astype(np.int64))
-        self._times, self._moves = times[self._rows], moves_of(frame.system)
-        stops = [reset.trigger for reset in frame.system.structure.resets]
-        self._stops = np.array(stops + [len(frame.system.changes)] * frame.absorbing, np.int64)
-        self.sight = (0.0, float(times[-1]))
+        self._times, self._moves = times[self._rows], moves_of(builder.system)
+        stops = [reset.trigger for reset in builder.system.structure.resets]
+        self._stops = np.array(stops + [len(builder.system.changes)] * builder.absorbing, np.int64)
+        self.span = (0.0, float(times[-1]))
         self._sent: list[tuple[float, Floats]] = []
 
     def send(self, window: Window, fluxes: Floats, lost: float, time: float) -> None:
@@ -49,7 +50,7 @@ class Scouts:
 
     def foresee(self, window: Window, law: Floats, leak: float, time: float) -> None:
         """Give up at once if the law, whose entries above `leak` must be kept, will outgrow any window."""
-        frame, held = self._frame, window.states[law[:-1] >= min(leak, law.max())].astype(np.float64)
+        builder, held = self._builder, window.states[law[:-1] >= min(leak, law.max())].astype(np.float64)
         centre = window.states[law[:-1].argmax()].astype(np.float64)
         bulk, steps = self._path(centre, time), np.maximum(np.abs(self._moves.steps).max(axis=0), 1)
         if (np.abs(bulk - centre) / steps > _FARTHEST).any():
@@ -57,19 +58,19 @@ class Scouts:
                 f"a count changes by more than {_FARTHEST:.0e} by t={self._times[-1]:g}, too far to follow its "
                 "distribution. Ask for earlier times, or use a smaller population."
             )
-        edges = held[held[:, frame.free].argmax(axis=0)]
-        drifts_apart = any((np.abs(self._path(edge, time) - bulk) / steps > frame.max_states).any() for edge in edges)
+        edges = held[held[:, builder.free].argmax(axis=0)]
+        drifts_apart = any((np.abs(self._path(edge, time) - bulk) / steps > builder.max_states).any() for edge in edges)
         if drifts_apart or self._diffuses_away(window.states[np.flatnonzero(law > 1e4 * leak)[-1:]], steps, time):
-            raise too_many_states(frame.max_states, f", as the counts spread out by t={self._times[-1]:g}")
+            raise too_many_states(builder.max_states, f", as the counts spread out by t={self._times[-1]:g}")
 
     def _diffuses_away(self, edge: Ints, steps: Floats, time: float) -> bool:
         """Whether a lone species has no barrier from `edge` up to the most states allowed, and time to get there."""
-        frame, system = self._frame, self._frame.system
+        builder, system = self._builder, self._builder.system
         structure = system.structure
         if len(system.species) > 1 or system.draws or structure.resets or structure.time_dependent or not edge.size:
             return False
-        counts = np.geomspace(edge[0, 0] + 1, edge[0, 0] + 1 + frame.max_states * steps[0], 200).round()
-        if counts[-1] > frame.walls[0] or (frame.absorbing and system.ended(counts).any()):
+        counts = np.geomspace(edge[0, 0] + 1, edge[0, 0] + 1 + builder.max_states * steps[0], 200).round()
+        if counts[-1] > builder.walls[0] or (builder.absorbing and system.ended(counts).any()):
             return False
         with np.errstate(all="ignore"):
             rates, moves = system.propensities(counts[1:]), system.changes[:, 0]
@@ -78,22 +79,22 @@ class Scouts:
             return bool(action < 2 and (2 * (counts[1:] - counts[0]) / noise * widths).sum() < self._times[-1] - time)
 
     def excess(self, moments: Floats) -> float:
-        """The most that the scouts add to any variance, as a multiple of what is allowed."""
-        count = len(self._frame.system.species)
+        """The most that the lost masses add to any variance, as a multiple of what is allowed."""
+        count = len(self._builder.system.species)
         means, variances = moments[self._rows, 0, :count], moments[self._rows, 1, :count]
         added = sum(mass * np.fmax((path - means) ** 2, 0.0) for mass, path in self._sent)
         return float((added / np.maximum(variances, 1.0)).max() / self._allowed)
 
     def _landing(self, window: Window, leak: int) -> Floats:
         jump = window.leaks[leak]
-        return np.asarray(window.states[window.flow.sources[jump]] + self._moves.steps[window.reactions[jump]])
+        return np.asarray(window.states[window.generator.sources[jump]] + self._moves.steps[window.reactions[jump]])
 
     def _path(self, state: Floats, time: float) -> Floats:
-        system, walls = self._frame.system, self._frame.walls.astype(np.float64)
-        if self._frame.absorbing and system.ended(state)[0]:
+        system, walls = self._builder.system, self._builder.walls.astype(np.float64)
+        if self._builder.absorbing and system.ended(state)[0]:
             return np.where(self._times[:, np.newaxis] >= time, state, np.nan)
-        seen = int(np.searchsorted(self._times, self.sight[1], "right"))
-        times, time = np.append(self._times[:seen], self.sight[1]), max(time, self.sight[0])
+        seen = int(np.searchsorted(self._times, self.span[1], "right"))
+        times, time = np.append(self._times[:seen], self.span[1]), max(time, self.span[0])
         path, escape = _follow(system.network, self._moves, self._stops, walls, state.copy(), time, times)
         if escape < math.inf:
             raise SolveError(

@@ -17,7 +17,7 @@ from mesolve.model.system import System
 from mesolve.reference.simulation.ensemble import passages, trajectories
 from mesolve.reference.simulation.histogram import KINDS
 from mesolve.reference.simulation.histogram import histogram as time_weighted
-from mesolve.reference.simulation.outcome import Job, reported_names
+from mesolve.reference.simulation.outcome import SimulationJob, reported_names
 from mesolve.results.layout import LAYOUTS
 
 Seed = int | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None
@@ -67,7 +67,7 @@ def simulate(
     is_passage = times is None and histogram is None
     runs = whole_number("runs", runs, _HISTOGRAM_RUNS if histogram else _RUNS, 10**12)
     budget = max(_PASSAGE_EVENTS // runs, _FEWEST_PASSAGE_EVENTS) if is_passage else _TIMED_EVENTS
-    job = Job(
+    job = SimulationJob(
         scheme,
         runs,
         seed_of(rng),

@@ -1,12 +1,12 @@
-"""Elimination inside one dense front, a slab of consecutive pivots at a time.
+"""Elimination inside one dense front, a block of consecutive pivots at a time.
 
-With A the slab's rates to the rest of the front and L the rest's rates into the slab, a step finds W,
-the times spent in the slab's states before leaving it, and U = W A, the probabilities of where it is
+With A the block's rates to the rest of the front and L the rest's rates into the block, a step finds W,
+the times spent in the block's states before leaving it, and U = W A, the probabilities of where it is
 left for. The rest then gains the rates L U. All terms share a sign, so BLAS keeps every entry accurate.
 W and U transposed, and L, are stored as three panels (see `scaled`), one after the other.
 
-A front starts as plain doubles. At the first slab with an entry out of a panel's range, each entry of
-the front gets an exponent. From then on a slab is narrowed until its panels fit; one pivot always does.
+A front starts as plain doubles. At the first block with an entry out of a panel's range, each entry of
+the front gets an exponent. From then on a block is narrowed until its panels fit; one pivot always does.
 Every factor of every product is checked beforehand, so nothing underflows but exit rates too small
 to change a pivot, and those are passed on exactly by other means.
 """
@@ -73,7 +73,7 @@ class Work(NamedTuple):
 
 @inner
 def _invert(width: int, work: Work, transposed: Floats) -> bool:
-    """W from the slab's own rates and its leaks, by Gauss-Jordan steps whose pivots are row sums."""
+    """W from the block's own rates and its leaks, by Gauss-Jordan steps whose pivots are row sums."""
     block, leaks, column, row = work.block, work.leaks, work.band[:width], work.terms[:width]
     for k in range(width):
         own = block[k * width : (k + 1) * width]
@@ -139,7 +139,7 @@ def _pack_row(m: Floats, e: Ints, packed: Floats) -> tuple[int, bool]:
 
 @inner
 def _scaled_block(front: Front, exits: Scaled, k: int, width: int, scales: Ints, work: Work) -> bool:
-    """The slab's own rates and leaks, each row in a unit of time that makes its largest rate about 1."""
+    """The block's own rates and leaks, each row in a unit of time that makes its largest rate about 1."""
     for i in range(width):
         start, stop = (k + i) * front.size + k, (k + i + 1) * front.size
         m, e = front.m[start:stop], front.e[start:stop]
@@ -209,11 +209,11 @@ def _scaled_panels(front: Front, exits: Scaled, k: int, width: int, panels: Pane
 
 @inner
 def pass_on(x: Scaled, k: int, width: int, panels: Panel, work: Work) -> None:
-    """Replace a column's entries in the slab by W times them, and add L times those to the rest."""
+    """Replace a column's entries in the block by W times them, and add L times those to the rest."""
     end, skip = k + width, x[0].size - k
-    slab, scratch = (x[0][k:end], x[1][k:end]), (work.band, work.terms, work.zeros)
-    add_product(slab, panels, True, take(slab, work), scratch)
-    add_product((x[0][end:], x[1][end:]), (panels[0][skip * width :], panels[1][skip:]), False, slab, scratch)
+    block, scratch = (x[0][k:end], x[1][k:end]), (work.band, work.terms, work.zeros)
+    add_product(block, panels, True, take(block, work), scratch)
+    add_product((x[0][end:], x[1][end:]), (panels[0][skip * width :], panels[1][skip:]), False, block, scratch)
 
 
 @inner
@@ -234,13 +234,13 @@ def scale_rows(front: Front, k: int, start: int, stop: int) -> None:
 
 
 @leaf
-def next_slab(
+def next_block(
     front: Front, scaled: bool, exits: Scaled, k: int, left: int, last: int, panels: Panel, work: Work
 ) -> tuple[int, bool]:
-    """Store the panels of a slab of the `left` pivots from k on, and pass on its exit rates.
+    """Store the panels of a block of the `left` pivots from k on, and pass on its exit rates.
 
-    Slabs are aligned runs of 2^j pivots, which the ordering has made compact. `last` is the width of the
-    slab before. Returns the width, which is 0 if state k has no way out, and
+    Blocks are aligned runs of 2^j pivots, which the ordering has made compact. `last` is the width of the
+    block before. Returns the width, which is 0 if state k has no way out, and
     whether the front is now scaled.
     """
     width = min(WIDEST, 2 * last, k & -k if k else WIDEST)
@@ -272,7 +272,7 @@ def update_rows(
         target = (front.m[start * size + end :], size)
         gemm((stop - start, rest, width), (inward, width), False, (outward, width), True, 1.0, target)
         return
-    # A wide slab needs tall tiles to keep BLAS busy; a narrow one needs long rows to keep memory streaming.
+    # A wide block needs tall tiles to keep BLAS busy; a narrow one needs long rows to keep memory streaming.
     height = max(width // 2, 16)
     for top in range(start, stop, height):
         rows, first = min(height, stop - top), top - k + rest

@@ -10,7 +10,7 @@ from mesolve._cores import usable_cores
 from mesolve._errors import Error, SchemeError, SolveError
 from mesolve._ranks import alone, is_collective
 from mesolve.model.scheme import system_of
-from mesolve.studies.sweep.task import Task
+from mesolve.studies.sweep.task import SweepTask
 from mesolve.studies.sweep.workers import Workers
 
 _Result = TypeVar("_Result")
@@ -24,7 +24,7 @@ _WORKER_START_SECONDS = 1.5
 
 
 @dataclass(frozen=True, slots=True)
-class Crew:
+class WorkerPool:
     """`workers` run behind `executor`, each with `threads` for BLAS. If `helps`, this process solves points too.
 
     The executor is left alone until the sweep looks set to last `start_seconds`.
@@ -37,7 +37,9 @@ class Crew:
     start_seconds: float = 0.0
 
 
-def with_crew(work: Callable[[Crew], _Result], task: Task, points: int, executor: Any, workers: int | None) -> _Result:
+def with_pool(
+    work: Callable[[WorkerPool], _Result], task: SweepTask, points: int, executor: Any, workers: int | None
+) -> _Result:
     if workers is not None and (isinstance(workers, bool) or workers not in range(1, _MOST_WORKERS + 1)):
         raise SchemeError(f"workers must be a whole number from 1 to {_MOST_WORKERS}, not {workers!r}.")
     if executor is None and is_collective():
@@ -45,31 +47,31 @@ def with_crew(work: Callable[[Crew], _Result], task: Task, points: int, executor
     with alone():
         if executor is not None:
             return work(_borrowed(executor, workers))
-        crew = _local(task, points, int(workers or usable_cores()))
-        with crew.executor:
-            return work(crew)
+        pool = _local(task, points, int(workers or usable_cores()))
+        with pool.executor:
+            return work(pool)
 
 
-def _local(task: Task, points: int, cores: int) -> Crew:
+def _local(task: SweepTask, points: int, cores: int) -> WorkerPool:
     count = min(cores, points) if sys.executable else 1
     threads = max(1, min(cores, usable_cores()) // count)
     # A point with one free species is quick and small. Any other is kept out of this process, which it might kill.
     is_light = system_of(task.scheme).conservation.free.size == 1 and task.solver not in ("evolve", "simulate")
     if count == 1 or is_light:
-        return Crew(Workers(max(count - 1, 1), threads), count - 1, threads, True, _WORKER_START_SECONDS)
-    return Crew(Workers(count, threads), count, threads)
+        return WorkerPool(Workers(max(count - 1, 1), threads), count - 1, threads, True, _WORKER_START_SECONDS)
+    return WorkerPool(Workers(count, threads), count, threads)
 
 
-def _borrowed(executor: Any, workers: int | None) -> Crew:
+def _borrowed(executor: Any, workers: int | None) -> WorkerPool:
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor()
     if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
         raise SchemeError(f"executor must be a concurrent.futures.Executor, not {executor!r:.60}.")
     known = getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
-    return Crew(executor, int(workers or known or _ASSUMED_WORKERS))
+    return WorkerPool(executor, int(workers or known or _ASSUMED_WORKERS))
 
 
-def _on_ranks(work: Callable[[Crew], _Result]) -> _Result:
+def _on_ranks(work: Callable[[WorkerPool], _Result]) -> _Result:
     """The first rank does the `work`, the others serve it, and all get its result or its error."""
     try:
         from mpi4py import MPI
@@ -83,7 +85,7 @@ def _on_ranks(work: Callable[[Crew], _Result]) -> _Result:
     try:
         with MPICommExecutor(world) as executor, alone():
             if executor is not None:
-                result = work(Crew(executor, world.size - 1, helps=world.size <= _MOST_RANKS_HELPED))
+                result = work(WorkerPool(executor, world.size - 1, helps=world.size <= _MOST_RANKS_HELPED))
     except Exception as error:
         if world.rank == 0:
             world.bcast(error if isinstance(error, Error) else SolveError(f"the first rank failed: {error!r}"))

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mesolve._kernels import Floats, Ints, kernel
 from mesolve._memory import require_memory
-from mesolve.linalg.propagation.flow import log10
+from mesolve.linalg.propagation.generator import log10
 from mesolve.model.system import System
 from mesolve.results.layout import Layout
 from mesolve.results.solution import described
@@ -56,7 +56,7 @@ def faint_level(law: Floats, allowed: float) -> float:
     return level
 
 
-class Record:
+class Recorder:
     """`moments` holds the means and the variances by time."""
 
     def __init__(self, system: System, times: Floats, layout: str, atol: float, *, passage: bool) -> None:

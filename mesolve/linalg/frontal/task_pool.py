@@ -1,4 +1,4 @@
-"""Threads for kernels that release the GIL. None outlives its team, so forking stays safe."""
+"""Threads for kernels that release the GIL. None outlives its pool, so forking stays safe."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _POLL_SECONDS = 0.1
 
 
 class _Blas:
-    """Keeps BLAS on one thread while any team is at work. Its limit is global, hence the count of users."""
+    """Keeps BLAS on one thread while any pool is at work. Its limit is global, hence the count of users."""
 
     def __init__(self) -> None:
         libraries = ThreadpoolController().select(user_api="blas").lib_controllers
@@ -56,7 +56,7 @@ class _Blas:
                 library.set_num_threads(limit)
 
     def after_fork(self) -> None:
-        """Other threads' teams do not exist in the child."""
+        """Other threads' pools do not exist in the child."""
         if self._users:
             self._set(self._limits)
         self._lock, self._users = threading.Lock(), 0
@@ -69,7 +69,7 @@ if hasattr(os, "register_at_fork"):
 
 
 @dataclass(frozen=True)
-class _Tour:
+class _Traversal:
     """One traversal. A closure that submitted itself would be a cycle, and keep the factors until a collection."""
 
     work: Callable[[int], None]
@@ -78,10 +78,10 @@ class _Tour:
     finished: SimpleQueue[BaseException | None]
 
 
-class Team:
+class TaskPool:
     def __init__(self, threads: int, progress: Callable[[float], None] | None) -> None:
         self.threads = threads
-        self._pool = ThreadPoolExecutor(threads, "mesolve")
+        self._executor = ThreadPoolExecutor(threads, "mesolve")
         self._progress = progress
         self._owner = threading.get_ident()
         self._lock = threading.Lock()
@@ -89,7 +89,7 @@ class Team:
         self._stopped = False
 
     def advance(self, fraction: float) -> None:
-        """Record work done. Only the thread that made the team reports it."""
+        """Record work done. Only the thread that made the pool reports it."""
         with self._lock:
             self._fraction += fraction
         if self._progress is not None and threading.get_ident() == self._owner:
@@ -108,7 +108,7 @@ class Team:
                 job()
             raise CancelledError
 
-        helpers = [self._pool.submit(drain) for _ in range(min(self.threads, len(jobs)) - 1)]
+        helpers = [self._executor.submit(drain) for _ in range(min(self.threads, len(jobs)) - 1)]
         drain()
         for helper in helpers:
             if not helper.cancel():
@@ -127,26 +127,26 @@ class Team:
             blockers[after] += 1
             followers[before].append(after)
         finished: SimpleQueue[BaseException | None] = SimpleQueue()
-        tour = _Tour(work, blockers, followers, finished)
+        traversal = _Traversal(work, blockers, followers, finished)
         for node in [node for node in nodes if not blockers[node]]:
-            self._pool.submit(self._follow, tour, node)
+            self._executor.submit(self._follow, traversal, node)
         self._wait(finished, len(nodes))
 
-    def _follow(self, tour: _Tour, node: int) -> None:
+    def _follow(self, traversal: _Traversal, node: int) -> None:
         """Going straight on to a follower frees the children's memory soonest."""
         try:
             ready = [node]
             while ready and not self._stopped:
-                tour.work(node := ready[0])
+                traversal.work(node := ready[0])
                 with self._lock:
-                    for follower in tour.followers[node]:
-                        tour.blockers[follower] -= 1
-                    ready = [follower for follower in tour.followers[node] if not tour.blockers[follower]]
+                    for follower in traversal.followers[node]:
+                        traversal.blockers[follower] -= 1
+                    ready = [follower for follower in traversal.followers[node] if not traversal.blockers[follower]]
                 for follower in ready[1:]:
-                    self._pool.submit(self._follow, tour, follower)
-                tour.finished.put(None)
+                    self._executor.submit(self._follow, traversal, follower)
+                traversal.finished.put(None)
         except BaseException as error:
-            tour.finished.put(error)
+            traversal.finished.put(error)
 
     def _wait(self, finished: SimpleQueue[BaseException | None], count: int) -> None:
         while count:
@@ -158,17 +158,17 @@ class Team:
                 pass
             self.advance(0.0)
 
-    def disband(self) -> None:
+    def shutdown(self) -> None:
         self._stopped = True
-        self._pool.shutdown(cancel_futures=True)
+        self._executor.shutdown(cancel_futures=True)
 
 
 @contextmanager
-def assembled(*, parallel: bool, progress: Callable[[float], None] | None = None) -> Iterator[Team]:
-    """A team with as many threads as BLAS is allowed, or with one."""
-    team = Team(allowed_threads() if parallel else 1, progress)
+def task_pool(*, parallel: bool, progress: Callable[[float], None] | None = None) -> Iterator[TaskPool]:
+    """A pool with as many threads as BLAS is allowed, or with one."""
+    pool = TaskPool(allowed_threads() if parallel else 1, progress)
     with _BLAS.serial():
         try:
-            yield team
+            yield pool
         finally:
-            team.disband()
+            pool.shutdown()

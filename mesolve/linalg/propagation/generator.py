@@ -1,4 +1,4 @@
-"""What the propagators take and give.
+"""The generator Q = -M of dp/dt = p Q, and what the propagators take and give.
 
 They work on n states and a sink, numbered n, that collects whatever leaves them. A law has n + 1 entries, and
 starts with an empty sink. What the sink holds later bounds the error of the truncation (Munsky and Khammash 2006).
@@ -12,7 +12,7 @@ import numpy as np
 
 from mesolve._kernels import Floats, Int32s, Ints, inlined, kernel
 from mesolve.linalg.chain import Chain
-from mesolve.linalg.propagation.ladders import Ladder, Ladders, stack_ladders
+from mesolve.linalg.propagation.bursts import BurstTable, GeometricBurst, stack_bursts
 from mesolve.linalg.wide import Wide
 
 ROUNDING = 2.0**-53
@@ -20,8 +20,8 @@ ROUNDING = 2.0**-53
 FLUSH = 1e-300
 
 
-class Demand(NamedTuple):
-    """One stride's task: to go towards the last of `marks`, which ascend, and report at each one passed.
+class StepRequest(NamedTuple):
+    """One step's task: to go towards the last of `marks`, which ascend, and report at each one passed.
 
     The sink may gain `leak`. The time stepping may misplace `error`, each state counted with its weight (>= 1).
     """
@@ -32,10 +32,10 @@ class Demand(NamedTuple):
     weights: Floats
 
 
-class Stride(NamedTuple):
+class Step(NamedTuple):
     """The laws after each of `spans`, which may be none, and the probability that the time stepping misplaced.
 
-    If the leak cut the stride short, `exposure` is log10 of the time spent in each state.
+    If the leak cut the step short, `exposure` is log10 of the time spent in each state.
     """
 
     spans: Floats
@@ -44,8 +44,8 @@ class Stride(NamedTuple):
     exposure: Floats | None = None
 
 
-def no_stride(exposure: Floats | None = None) -> Stride:
-    return Stride(np.empty(0), np.empty((0, 0)), np.empty(0), exposure)
+def no_step(exposure: Floats | None = None) -> Step:
+    return Step(np.empty(0), np.empty((0, 0)), np.empty(0), exposure)
 
 
 def log10(values: Floats) -> Floats:
@@ -54,7 +54,7 @@ def log10(values: Floats) -> Floats:
 
 
 class Runs(NamedTuple):
-    """Jumps in runs of consecutive states that all move by the same step, so that products vectorise.
+    """Jumps in runs of consecutive states that all move by the same offset, so that products vectorise.
 
     Row k of `table` is a run's first source, first target, length and place in `rates`.
     """
@@ -64,17 +64,17 @@ class Runs(NamedTuple):
 
 
 @dataclass
-class Flow:
+class Generator:
     """Jumps in order of their sources. `points` places the states on a lattice.
 
-    A product takes the jumps of `ladders` by way of `climbs`, and the others by way of `runs`.
+    A product takes the jumps of `bursts` by way of `burst_table`, and the others by way of `runs`.
     """
 
     sources: Int32s
     targets: Int32s
     rates: Floats
     points: Ints
-    ladders: tuple[Ladder, ...] = ()
+    bursts: tuple[GeometricBurst, ...] = ()
 
     @property
     def size(self) -> int:
@@ -91,20 +91,18 @@ class Flow:
 
     @cached_property
     def runs(self) -> Runs:
-        if self.ladders:
-            return self.part(
-                np.delete(np.arange(self.rates.size), np.concatenate([x.jumps for x in self.ladders]))
-            ).runs
+        if self.bursts:
+            return self.part(np.delete(np.arange(self.rates.size), np.concatenate([x.jumps for x in self.bursts]))).runs
         return Runs(*_find_runs(self.sources, self.targets, self.rates, self.size))
 
     @cached_property
-    def climbs(self) -> Ladders:
-        return stack_ladders(self.ladders, self.sources, self.targets, self.rates, self.size)
+    def burst_table(self) -> BurstTable:
+        return stack_bursts(self.bursts, self.sources, self.targets, self.rates, self.size)
 
     @property
     def work(self) -> int:
         """The cost of a product, in vectorised multiplications."""
-        return self.rates.size + 2 * self.size + sum(16 * self.size - ladder.jumps.size for ladder in self.ladders)
+        return self.rates.size + 2 * self.size + sum(16 * self.size - burst.jumps.size for burst in self.bursts)
 
     @cached_property
     def chain(self) -> Chain:
@@ -115,23 +113,23 @@ class Flow:
         starts = np.concatenate([[0], np.cumsum(np.bincount(self.sources[kept], minlength=self.size))])
         return Chain(starts, self.targets[kept], Wide.of(self.rates[kept]), exits, self.points)
 
-    def part(self, jumps: Ints) -> "Flow":
-        return Flow(self.sources[jumps], self.targets[jumps], self.rates[jumps], self.points)
+    def part(self, jumps: Ints) -> "Generator":
+        return Generator(self.sources[jumps], self.targets[jumps], self.rates[jumps], self.points)
 
-    def with_rates(self, rates: Floats) -> "Flow":
-        return Flow(self.sources, self.targets, rates, self.points, self.ladders)
+    def with_rates(self, rates: Floats) -> "Generator":
+        return Generator(self.sources, self.targets, rates, self.points, self.bursts)
 
 
 @kernel
 def _find_runs(sources: Int32s, targets: Int32s, rates: Floats, size: int) -> tuple[Ints, Floats]:
-    latest = np.full(2 * size + 1, -1, np.int32)  # by step, the run that may go on
+    latest = np.full(2 * size + 1, -1, np.int32)  # by offset, the run that may go on
     run_of, table = np.empty(sources.size, np.int32), np.empty((sources.size, 4), np.int64)
     count = 0
     for j in range(sources.size):
-        step = size + targets[j] - sources[j]
-        k = latest[step]
+        offset = size + targets[j] - sources[j]
+        k = latest[offset]
         if k < 0 or sources[j] > table[k, 0] + table[k, 2]:
-            latest[step] = k = count
+            latest[offset] = k = count
             table[k, 0], table[k, 1] = sources[j], targets[j]
             count += 1
         table[k, 2], run_of[j] = sources[j] + 1 - table[k, 0], k
