@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from mesolve.model.sbml.export import to_sbml
     from mesolve.model.scheme import Scheme, parse
     from mesolve.reference.simulation import simulate
-    from mesolve.reference.theory import wkb
+    from mesolve.reference.wkb import wkb
     from mesolve.results.netcdf import save
     from mesolve.results.plots import plot
     from mesolve.solvers.evolution import evolve
@@ -72,7 +72,7 @@ _HOMES = {
     "sweep": "studies.sweep",
     "to_sbml": "model.sbml.export",
     "validate": "studies.validate",
-    "wkb": "reference.theory",
+    "wkb": "reference.wkb",
 }
 
 if not TYPE_CHECKING:

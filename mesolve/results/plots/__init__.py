@@ -16,7 +16,7 @@ _MODULES = {
     "quasi_stationary": "distribution",
     "first_passage": "passage",
     "evolve": "evolution",
-    "wkb": "theory",
+    "wkb": "wkb",
     "simulate": "simulation",
     "validate": "validation",
     "sweep": "sweep",

@@ -11,7 +11,7 @@ from mesolve._progress import Progress, progress
 from mesolve.model.scheme import Scheme, with_until
 from mesolve.reference.simulation.driver import Seed, seed_of, threads_of, whole_number
 from mesolve.reference.simulation.outcome import recorded_seed
-from mesolve.reference.theory import wkb
+from mesolve.reference.wkb import wkb
 from mesolve.results.provenance import provenance
 from mesolve.solvers.fate import solve
 from mesolve.studies.validate.checks import Bench, Curve

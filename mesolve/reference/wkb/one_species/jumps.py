@@ -1,4 +1,8 @@
-"""How far each reaction moves the count: a fixed step, plus any random bursts."""
+"""How far each reaction moves the count: a fixed step r, plus any random bursts.
+
+The Hamiltonian needs the jump's cumulant generating function K(p) = log E exp(p jump). A step adds r p to it, a
+Poisson burst with mean b adds b (exp(p) - 1), and a geometric one adds -log(1 - b (exp(p) - 1)).
+"""
 
 import math
 
@@ -9,7 +13,7 @@ from mesolve._kernels import Floats, Ints
 from mesolve.model.system import Draw
 
 
-class Jumps:
+class JumpLaws:
     """`fixed[r]` is reaction r's step, and `bursts` lists (r, draw) for what is added to it at random."""
 
     def __init__(self, fixed: Ints, bursts: list[tuple[int, Draw]]) -> None:

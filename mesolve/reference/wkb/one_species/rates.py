@@ -15,7 +15,7 @@ from mesolve._errors import SolveError
 from mesolve._kernels import Bools, Floats, Ints
 from mesolve.model.limits import MAX_COUNT
 from mesolve.model.system import System
-from mesolve.reference.theory.jumps import Jumps
+from mesolve.reference.wkb.one_species.jumps import JumpLaws
 
 _DENSE_COUNTS = 1024
 _SPARSE_OFFSETS = np.unique(np.round(np.geomspace(_DENSE_COUNTS, MAX_COUNT, 2000)))
@@ -67,7 +67,7 @@ class Rates:
         if not self.reactions:
             raise SolveError(f"no reaction ever changes {self.name}, so there is nothing to approximate.")
         rows = [(self.reactions.index(draw.reaction), draw) for draw in bursts if draw.reaction in self.reactions]
-        self.jumps = Jumps(system.changes[self.reactions, self.species], rows)
+        self.jumps = JumpLaws(system.changes[self.reactions, self.species], rows)
 
     def counts(self, n: NDArray[Any]) -> Floats:
         """Every species' count, with a row for each n."""

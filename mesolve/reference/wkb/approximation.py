@@ -13,12 +13,12 @@ from mesolve._errors import SchemeError
 from mesolve._kernels import Floats
 from mesolve.model.limits import MAX_COUNT
 from mesolve.model.scheme import Scheme, system_of, with_until
-from mesolve.reference.theory.escape import MOST_COUNTS, Escape, Estimate
-from mesolve.reference.theory.extent import Extent
-from mesolve.reference.theory.hamiltonian import hamiltonian, zero_energy_line
-from mesolve.reference.theory.landscape import Landscape
-from mesolve.reference.theory.mean_field import FixedPoint, MeanField
-from mesolve.reference.theory.rates import Rates
+from mesolve.reference.wkb.one_species.boundaries import ReachableRange
+from mesolve.reference.wkb.one_species.escape import MOST_COUNTS, Escape, EscapeEstimate
+from mesolve.reference.wkb.one_species.hamiltonian import hamiltonian, zero_energy_line
+from mesolve.reference.wkb.one_species.phase_line import Equilibrium, PhaseLine
+from mesolve.reference.wkb.one_species.quasipotential import Quasipotential
+from mesolve.reference.wkb.one_species.rates import Rates
 from mesolve.results.layout import Layout
 from mesolve.results.provenance import provenance
 
@@ -64,7 +64,7 @@ def wkb(
     # Logs of zero rates, and quotients of them, stand for "no way through" all through this package.
     with np.errstate(all="ignore"):
         rates = Rates(system_of(scheme))
-        field = MeanField(rates)
+        field = PhaseLine(rates)
         estimate, points = _estimate(rates, field, _checked_cover(rates, cover))
         grid = Layout(rates.system, np.round(rates.states(estimate.counts)).astype(np.int64))
         empty = math.nan if np.isnan(estimate.log_law).all() else -math.inf
@@ -87,26 +87,28 @@ def wkb(
     return xr.Dataset(described, grid.coords, provenance(scheme, "wkb", details))
 
 
-def _estimate(rates: Rates, field: MeanField, cover: float) -> tuple[Estimate, list[FixedPoint]]:
+def _estimate(rates: Rates, field: PhaseLine, cover: float) -> tuple[EscapeEstimate, list[Equilibrium]]:
     """The estimate, and the fixed points within reach of the start."""
-    extent = Extent(rates)
-    low, high = extent.around(rates.start)
+    reach = ReachableRange(rates)
+    low, high = reach.around(rates.start)
     reachable = [point for point in field.points if low.count < point.count < high.count]
     if stable := [point.count for point in reachable if point.stable]:
         home = min(stable, key=lambda count: abs(count - field.destination))
-        edges = extent.around(home)
+        edges = reach.around(home)
         points = [point for point in reachable if edges[0].count < point.count < edges[1].count]
         if any(point.stable for point in points):
-            return Escape(Landscape(rates, edges, points, home, cover), home != field.destination).estimate(), reachable
+            return Escape(
+                Quasipotential(rates, edges, points, home, cover), home != field.destination
+            ).estimate(), reachable
     runaway = high.kind == "open" and (bool(reachable) or math.isinf(field.destination))
     reason = "the mean field has no stable state within reach of the start, so there is no barrier to cross"
     nothing = np.array([float(rates.start)]), np.array([math.nan])
-    return Estimate("runaway" if runaway else "no stable state", *nothing, reason=reason), reachable
+    return EscapeEstimate("runaway" if runaway else "no stable state", *nothing, reason=reason), reachable
 
 
-def _phase_portrait(rates: Rates, estimate: Estimate, points: list[FixedPoint]) -> dict[str, Any]:
-    landmarks = [point.count for point in points] or [rates.start]
-    top = min(rates.highest, max(1.5 * max(landmarks), np.nan_to_num(estimate.route[1]), rates.lowest + 10))
+def _phase_portrait(rates: Rates, estimate: EscapeEstimate, points: list[Equilibrium]) -> dict[str, Any]:
+    marked = [point.count for point in points] or [rates.start]
+    top = min(rates.highest, max(1.5 * max(marked), np.nan_to_num(estimate.route[1]), rates.lowest + 10))
     counts = rates.lowest + (top - rates.lowest) * (np.arange(_PHASE_COUNTS) + 0.5) / _PHASE_COUNTS
     path = np.linspace(*estimate.route, _PATH_POINTS)
     # At a bound of the range some rates vanish, and the momentum is a limit.

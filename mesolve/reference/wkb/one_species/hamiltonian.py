@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mesolve._kernels import Floats
-from mesolve.reference.theory.jumps import Jumps
-from mesolve.reference.theory.rates import Rates
+from mesolve.reference.wkb.one_species.jumps import JumpLaws
+from mesolve.reference.wkb.one_species.rates import Rates
 
 _MOST_STEPS = 100
 # Beyond this momentum there is taken to be no root: the count can move one way only.
@@ -24,7 +24,7 @@ _FARTHEST = 1e4
 _SERIES_BELOW = 1e-5
 
 
-class Line(NamedTuple):
+class ZeroEnergyLine(NamedTuple):
     """On the zero-energy line: p, the integrand of S1, log G_p, and p' = S''."""
 
     momentum: Floats
@@ -38,16 +38,18 @@ def hamiltonian(rates: Rates, n: Floats, momentum: Floats) -> Floats:
     return np.asarray(np.exp(rates.log_leading(n)).T @ np.expm1(rates.jumps.cumulant(momentum)[0]))
 
 
-def zero_energy_line(rates: Rates, n: Floats) -> Line:
+def zero_energy_line(rates: Rates, n: Floats) -> ZeroEnergyLine:
     log_rate, log_slope, correction = rates.expansion(n)
     momentum = _root(rates.jumps, log_rate)
     value, slope, log_scale = _terms(rates.jumps, log_rate, momentum)
     stiffness = slope.sum(axis=0)
     transport = (slope * log_slope / 2 - value * correction).sum(axis=0) / stiffness
-    return Line(momentum, transport, np.log(stiffness) + log_scale, -(value * log_slope).sum(axis=0) / stiffness)
+    return ZeroEnergyLine(
+        momentum, transport, np.log(stiffness) + log_scale, -(value * log_slope).sum(axis=0) / stiffness
+    )
 
 
-def _terms(jumps: Jumps, log_rate: Floats, momentum: Floats) -> tuple[Floats, Floats, Floats]:
+def _terms(jumps: JumpLaws, log_rate: Floats, momentum: Floats) -> tuple[Floats, Floats, Floats]:
     """Each reaction's share of G and of G_p, over a common scale that keeps them in range, and that scale's log."""
     p = np.where(momentum == 0, 1e-100, momentum)
     cumulant, tilt = jumps.cumulant(p)
@@ -63,7 +65,7 @@ def _terms(jumps: Jumps, log_rate: Floats, momentum: Floats) -> tuple[Floats, Fl
     return weight * value, weight * slope, log_scale
 
 
-def _root(jumps: Jumps, log_rate: Floats) -> Floats:
+def _root(jumps: JumpLaws, log_rate: Floats) -> Floats:
     """Bracketed Newton steps on log(gains/losses), which is nearly linear in p. NaN where there is no root."""
     size = log_rate.shape[1]
     roots, active = np.full(size, math.nan), np.arange(size)

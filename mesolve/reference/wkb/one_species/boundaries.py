@@ -1,4 +1,4 @@
-"""How far the count can go each way, and what it meets there."""
+"""The boundaries of the counts that the process can reach: absorbing, reflecting or open."""
 
 import math
 from dataclasses import dataclass
@@ -8,26 +8,27 @@ import numpy as np
 
 from mesolve._errors import SolveError
 from mesolve._kernels import Floats
-from mesolve.reference.theory.rates import Rates
+from mesolve.reference.wkb.one_species.rates import Rates
 
 _MOST_CHANGES = 200
 _WIDEST_NEIGHBOURHOOD = 1000
 
 
 @dataclass(frozen=True, slots=True)
-class Edge:
-    """A "wall" is the last reachable count, and an "end" the first that stops the process. `outward` is -1 or 1.
+class Boundary:
+    """A reflecting boundary is the last reachable count, and an absorbing one the first that stops the process.
 
-    An "open" edge is as far as the rates can be computed. `flaw` says why crossing an end may not satisfy `until`.
+    An open one is as far as the rates can be computed. `outward` is -1 or 1, and `flaw` says why crossing an absorbing
+    boundary may not satisfy `until`.
     """
 
     count: float
-    kind: Literal["wall", "end", "open"]
+    kind: Literal["reflecting", "absorbing", "open"]
     outward: int
     flaw: str | None = None
 
 
-class Extent:
+class ReachableRange:
     """The run of counts around the start at which the process goes on, sampled closely wherever anything changes."""
 
     def __init__(self, rates: Rates) -> None:
@@ -47,7 +48,7 @@ class Extent:
         self._first = int(blocked[blocked < here].max(initial=-1)) + 1
         self._last = int(blocked[blocked > here].min(initial=counts.size)) - 1
 
-    def around(self, count: float) -> tuple[Edge, Edge]:
+    def around(self, count: float) -> tuple[Boundary, Boundary]:
         """The edges of what can be reached from this count."""
         live = slice(self._first, self._last + 1)
         counts = self._counts[live]
@@ -55,20 +56,22 @@ class Extent:
         no_way_up = np.maximum.accumulate(self._up[live]) <= counts
         floors, ceilings = counts[no_way_down & (counts <= count)], counts[no_way_up & (counts >= count)]
         return (
-            Edge(float(floors[-1]), "wall", -1) if floors.size else self._outermost(self._first, -1),
-            Edge(float(ceilings[0]), "wall", 1) if ceilings.size else self._outermost(self._last, 1),
+            Boundary(float(floors[-1]), "reflecting", -1) if floors.size else self._outermost(self._first, -1),
+            Boundary(float(ceilings[0]), "reflecting", 1) if ceilings.size else self._outermost(self._last, 1),
         )
 
-    def _outermost(self, index: int, outward: int) -> Edge:
+    def _outermost(self, index: int, outward: int) -> Boundary:
         last, beyond = float(self._counts[index]), index + outward
         if not 0 <= beyond < self._counts.size:
-            return Edge(last, "open" if outward > 0 and math.isinf(self._rates.highest) else "wall", outward)
+            return Boundary(last, "open" if outward > 0 and math.isinf(self._rates.highest) else "reflecting", outward)
         if self._ended[beyond]:
-            return Edge(float(self._counts[beyond]), "end", outward, self._flaw(self._counts[beyond], outward))
+            return Boundary(
+                float(self._counts[beyond]), "absorbing", outward, self._flaw(self._counts[beyond], outward)
+            )
         # A rate that merely overflows far up is a fault only if the law reaches that far.
         if outward < 0 or (self._rates.exact(self._counts[[beyond]]) < 0).any():
             raise rate_fault(self._rates, self._counts[beyond])
-        return Edge(last, "open", outward)
+        return Boundary(last, "open", outward)
 
     def _flaw(self, end: float, outward: int) -> str | None:
         rates, live = self._rates, self._counts[self._first : self._last + 1]

@@ -1,4 +1,8 @@
-"""The deterministic limit dn/dt = F(n): fixed points, the trajectory, and the doomsday time of a runaway."""
+"""The phase line of the mean field dn/dt = F(n): every fixed point in order, and the trajectory between two of them.
+
+A runaway from n0 reaches infinity at the doomsday time, the integral of dn / F from n0 on. Rates are held as
+logarithms, so that F has a sign even where they overflow.
+"""
 
 import itertools
 import math
@@ -11,8 +15,8 @@ from scipy.optimize import brentq
 from mesolve._errors import SolveError
 from mesolve._kernels import Floats
 from mesolve.model.limits import MAX_COUNT
-from mesolve.reference.theory.extent import rough_rates
-from mesolve.reference.theory.rates import Rates
+from mesolve.reference.wkb.one_species.boundaries import rough_rates
+from mesolve.reference.wkb.one_species.rates import Rates
 
 _MOST_POINTS = 50
 _OFFSETS = np.concatenate([[0], np.geomspace(1e-6, 1, 60, endpoint=False), np.geomspace(1, MAX_COUNT, 6000)])
@@ -23,12 +27,12 @@ _MOST_EVALUATIONS = 100_000
 
 
 @dataclass(frozen=True, slots=True)
-class FixedPoint:
+class Equilibrium:
     count: float
     stable: bool
 
 
-class MeanField:
+class PhaseLine:
     """`points` holds each zero at which the drift changes sign, in order, so stable and unstable ones alternate."""
 
     def __init__(self, rates: Rates) -> None:
@@ -43,7 +47,7 @@ class MeanField:
         crossings = np.flatnonzero(rising[1:] != rising[:-1])
         if crossings.size > _MOST_POINTS:
             raise rough_rates(rates)
-        self.points = [FixedPoint(self._zero(grid[k], grid[k + 1]), bool(rising[k])) for k in crossings]
+        self.points = [Equilibrium(self._zero(grid[k], grid[k + 1]), bool(rising[k])) for k in crossings]
         at_start = float(self._balance(np.array([float(rates.start)]))[0])
         self.heading = 0 if not abs(at_start) > _BALANCED else 1 if at_start > 0 else -1
 

@@ -2,7 +2,10 @@
 
 There the stationary master equation is solved as a recursion with the true rates, fed by the WKB values at the
 inner side of the layer. The layer is a fixed share of the way to the nearest fixed point, so that the WKB values
-are right to O(1/N) where they are used. For mass action the same matching has a closed limit.
+are right to O(1/N) where they are used. For mass action the same matching has a closed limit (Assaf and Meerson,
+Phys. Rev. E 81, 021116). The recursion is
+
+    sum over r of w_r(n - r) P(n - r) = P(n) times the sum over r of w_r(n).
 """
 
 import math
@@ -14,17 +17,17 @@ from scipy.linalg import solve_banded
 from scipy.special import logsumexp
 
 from mesolve._kernels import Floats
-from mesolve.reference.theory.extent import Edge
-from mesolve.reference.theory.hamiltonian import zero_energy_line
-from mesolve.reference.theory.profile import Profile
-from mesolve.reference.theory.rates import Rates
+from mesolve.reference.wkb.one_species.action import ActionSeries
+from mesolve.reference.wkb.one_species.boundaries import Boundary
+from mesolve.reference.wkb.one_species.hamiltonian import zero_energy_line
+from mesolve.reference.wkb.one_species.rates import Rates
 
 _SHARE = 0.25
 _MOST_STATES = 100_000
 _MOST_ENTRIES = 2_000_000
 
 
-class Layer(NamedTuple):
+class BoundaryLayer(NamedTuple):
     """The layer's counts from the edge inwards, the log of the law on them, and the log of the flux over the edge."""
 
     counts: Floats
@@ -32,10 +35,12 @@ class Layer(NamedTuple):
     log_flux: float
 
 
-def solve_layer(rates: Rates, edge: Edge, nearest: float, opposite: float, outer: Callable[[Floats], Floats]) -> Layer:
+def solve_layer(
+    rates: Rates, edge: Boundary, nearest: float, opposite: float, outer: Callable[[Floats], Floats]
+) -> BoundaryLayer:
     """`outer` is the log of the law away from the edge, `nearest` a fixed point, and `opposite` the last count."""
     step = -edge.outward * rates.spacing
-    first = edge.count + step * (edge.kind == "end")
+    first = edge.count + step * (edge.kind == "absorbing")
     size = min(math.ceil(_SHARE * (nearest - edge.count) / step), _MOST_STATES)
     moves = _moves(rates, step, size)
     reach = max([0, *(-shift for shift in moves)])
@@ -46,14 +51,14 @@ def solve_layer(rates: Rates, edge: Edge, nearest: float, opposite: float, outer
     # Unknowns are the law over this guess, so that all are of order 1.
     guess = outer(np.where(counts == edge.count, counts + step / 2, counts))
     if not np.isfinite(guess[size:]).all() or not np.isfinite(guess).any():
-        return Layer(counts[:size], np.full(size, math.nan), math.nan)
+        return BoundaryLayer(counts[:size], np.full(size, math.nan), math.nan)
     guess = _filled(guess)
     flows = {shift: chances @ propensities for shift, chances in moves.items()}
     log_law = guess + np.log(_balance(flows, propensities.sum(axis=0), guess, size))
     exits = np.zeros(counts.size)
     for shift in (shift for shift in flows if shift < 0):
         exits[:-shift] += flows[shift][:-shift]
-    return Layer(counts[:size], log_law[:size], float(logsumexp(log_law + np.log(exits))))
+    return BoundaryLayer(counts[:size], log_law[:size], float(logsumexp(log_law + np.log(exits))))
 
 
 def _moves(rates: Rates, step: int, size: int) -> dict[int, Floats]:
@@ -93,7 +98,7 @@ def _balance(flows: dict[int, Floats], outflow: Floats, guess: Floats, size: int
     return np.where(fed, np.maximum(solution, 0), 0)
 
 
-def closed_log_flux(rates: Rates, edge: Edge, profile: Profile) -> float:
+def closed_log_flux(rates: Rates, edge: Boundary, series: ActionSeries) -> float:
     """The log of the flux into n = 0 for mass action with linear births; NaN for any other edge.
 
     Let cA -> 0 be the lowest-order reaction that leaves no one. The chance h(n) of dying out from a small n is
@@ -106,7 +111,7 @@ def closed_log_flux(rates: Rates, edge: Edge, profile: Profile) -> float:
     linear_births = ((orders == 1) & (rates.jumps.largest > 0)).any()
     if not (edge.count == 0 and rates.mass_action and linear_births and wiping.size and orders.all()) or depleted.any():
         return math.nan
-    n = profile.breaks[:1]
+    n = series.breaks[:1]
     line = zero_energy_line(rates, n)
     log_speed = np.log(np.abs(line.momentum)) + line.log_stiffness
-    return float((profile.log_density(n) + log_speed)[0]) + math.log(rates.spacing / math.sqrt(wiping.min()))
+    return float((series.log_density(n) + log_speed)[0]) + math.log(rates.spacing / math.sqrt(wiping.min()))

@@ -1,7 +1,12 @@
-"""Rare hops between basins, as a chain of masses joined by conductances. Everything is a logarithm.
+"""Rare hops between basins, as a birth-death chain of masses m_k joined by conductances c_k. All are logarithms.
 
 Barrier k lies below basin k, so there is one more barrier than there are basins. Its conductance is the flux over it
 when the law on one side is the unnormalised WKB law and that on the other side is zero; a closed side has -inf.
+The weights w_k of the basins in the slowest mode, and its lifetime T, solve
+
+    m_k w_k / T = c_k (w_k - w_(k-1)) + c_(k+1) (w_k - w_(k+1)),
+
+with w = 0 outside. They come from powers of the chain's Green's function, whose entries are sums of resistances 1/c.
 """
 
 import numpy as np

@@ -1,4 +1,8 @@
-"""The action S(n) and the amplitude exp(-S1(n)) along the count, by piecewise Legendre series."""
+"""The action S(n) and the amplitude exp(-S1(n)) along the count, by piecewise Legendre series.
+
+S is the integral of the momentum p(n) on the zero-energy line, and S1 solves the transport equation. `hamiltonian.py`
+states both, with their source.
+"""
 
 import math
 
@@ -6,9 +10,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from mesolve._kernels import Bools, Floats
-from mesolve.reference.theory.extent import rough_rates
-from mesolve.reference.theory.hamiltonian import zero_energy_line
-from mesolve.reference.theory.rates import Rates
+from mesolve.reference.wkb.one_species.boundaries import rough_rates
+from mesolve.reference.wkb.one_species.hamiltonian import zero_energy_line
+from mesolve.reference.wkb.one_species.rates import Rates
 
 _NODES, _WEIGHTS = legendre.leggauss(16)
 _TO_SERIES = legendre.legvander(_NODES, _NODES.size - 1) * _WEIGHTS[:, None] * (np.arange(_NODES.size) + 0.5)
@@ -20,7 +24,7 @@ _STEP = 1e-4
 _DEEPEST = 1e-24
 
 
-class Profile:
+class ActionSeries:
     """S and S1 on [low, high]. S and the integral in S1 are zero at `anchor`.
 
     The amplitude is NaN beyond any point at which the rates jump, or at which the count can move one way only.
