@@ -73,3 +73,39 @@ def test_the_marginals_of_a_map_have_full_width_at_zero():
     (bars,) = drawn(mesolve.stationary(mesolve.parse(PAIR))).axes[2].patches
     assert bars.get_data().edges[0] == -0.5
     assert bars.get_data().values[0] == pytest.approx(np.exp(-3))
+
+
+TRIPLE = f"{PAIR}\n0 <-> C @ 20, 1"
+
+
+def log_tail(result):
+    return drawn(result).axes[1].lines[0].get_data()
+
+
+@pytest.mark.parametrize("layout", ["grid", "states"])
+def test_a_marginal_stops_before_the_cut_bends_it(layout):
+    result = mesolve.stationary(mesolve.parse(TRIPLE), layout=layout)
+    for version in (result, result[["probability", "log10_probability"]]):
+        counts, logs = log_tail(version)
+        assert logs[-1] < -15
+        np.testing.assert_allclose(10**logs, poisson.pmf(counts, 3), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("layout", "dim"), [("grid", "A"), ("states", "count_A"), ("states", "count_A_")])
+def test_a_stored_marginal_is_drawn_as_far_as_it_goes(layout, dim):
+    result = mesolve.stationary(mesolve.parse(TRIPLE), layout=layout)[["probability"]]
+    counts = result.A.values if layout == "grid" else np.arange(60)
+    stored = np.where(counts <= 32, poisson.logpmf(counts, 3) / np.log(10), np.nan)
+    result = result.assign_coords({dim: counts}).assign(log10_marginal_A=(dim, stored))
+    np.testing.assert_array_equal(log_tail(result)[1], stored[:33])
+
+
+def test_a_slice_is_not_drawn_as_the_marginal():
+    counts, logs = log_tail(mesolve.stationary(mesolve.parse(PAIR)).sel(B=5))
+    np.testing.assert_allclose(10**logs, poisson.pmf(counts, 3) * poisson.pmf(5, 2), rtol=1e-8)
+
+
+def test_an_evolution_is_not_drawn_below_its_error():
+    result = mesolve.evolve(mesolve.parse(PAIR), [1])
+    result["error_estimate"][:] = 1e-3
+    assert drawn(result).axes[1].lines[0].get_ydata().min() >= 1e-2

@@ -1,6 +1,7 @@
 """What the plots share: logarithmic axes with no limit on the exponent, and marginal distributions."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,30 @@ def log10_probability(dataset: xr.Dataset) -> xr.DataArray:
         logs = dataset["probability"].copy(data=np.log10(dataset["probability"].values))
     twin, normal = dataset.get("log10_probability"), logs.values > -300
     return twin if twin is not None and np.allclose(twin.values[normal], logs.values[normal], 0, 1e-6) else logs
+
+
+def marginal(dataset: xr.Dataset, name: str) -> tuple[Ints, Floats]:
+    """A species' counts and the log10 of their probabilities, which is NaN where the cut may have shaped it."""
+    # A selection of states still carries the marginals of the whole law, which are not its own.
+    if abs(float(dataset["probability"].sum()) - 1) < 1e-9:
+        for key, stored in dataset.data_vars.items():
+            if re.fullmatch(f"log10_marginal_{re.escape(name)}_*", str(key)) and _is_over(stored, name, dataset):
+                return stored[stored.dims[0]].values, finite(stored.values)
+    (counts,), logs = tabulate(log10_probability(dataset), [name])
+    peak, level = float(np.fmax.reduce(logs)), -math.inf
+    if dataset.attrs["solver"] == "evolve":
+        error = float(dataset.get("error_estimate", dataset.attrs["atol"]))
+        level = min(math.log10(max(error, 1e-300)) + 1, peak - 1)
+    elif "," in dataset.attrs.get("cut", ","):
+        # Each state is right, but with several free species a sum this far down misses terms.
+        level = peak - 16
+    return counts, np.where(logs >= level, logs, math.nan)
+
+
+def _is_over(stored: xr.DataArray, name: str, dataset: xr.Dataset) -> bool:
+    """Whether a variable runs over this species' counts: another species may have the same name with underscores."""
+    dim = str(stored.dims[0]) if stored.ndim == 1 else ""
+    return dim == name or (name not in dataset.dims and re.fullmatch(f"count_{re.escape(name)}_*", dim) is not None)
 
 
 def tabulate(log10: xr.DataArray, names: list[str]) -> tuple[list[Ints], Floats]:

@@ -7,7 +7,14 @@ from matplotlib.figure import Figure
 
 from mesolve._kernels import Floats, Ints
 from mesolve._numbers import power_of_ten
-from mesolve.results.plots.axes import label_counts, label_decades, log10_probability, tabulate, varying_species
+from mesolve.results.plots.axes import (
+    label_counts,
+    label_decades,
+    log10_probability,
+    marginal,
+    tabulate,
+    varying_species,
+)
 
 _MARKERS_UP_TO = 60
 
@@ -21,9 +28,9 @@ def draw(dataset: xr.Dataset, figure: Figure) -> None:
     # A two-state switch, or a count that is certain, makes a poor axis for a map.
     broad = [name for name in names if tabulate(log10, [name])[0][0].size > 2]
     if len(broad) == 2 and len(names) == 2:
-        _draw_map(log10, names, figure)
+        _draw_map(dataset, names, figure)
     else:
-        _draw_marginals(log10, broad or names, figure)
+        _draw_marginals(dataset, broad or names, figure)
 
 
 def draw_counts(axes: Axes, counts: Ints, values: Floats) -> None:
@@ -44,10 +51,10 @@ def draw_image(axes: Axes, names: list[str], counts: list[Ints], log10: Floats, 
     label_decades(bar.ax.xaxis)
 
 
-def _draw_marginals(log10: xr.DataArray, names: list[str], figure: Figure) -> None:
+def _draw_marginals(dataset: xr.Dataset, names: list[str], figure: Figure) -> None:
     figure.set_size_inches(9, 1 + 2.6 * len(names))
     for name, (plain, logarithmic) in zip(names, figure.subplots(len(names), 2, squeeze=False), strict=True):
-        (counts,), logs = tabulate(log10, [name])
+        counts, logs = marginal(dataset, name)
         visible = np.flatnonzero(logs > np.nanmax(logs) - 5)
         window = slice(max(visible[0] - 1, 0), visible[-1] + 2)
         draw_counts(plain, counts[window], 10.0 ** logs[window])
@@ -57,17 +64,17 @@ def _draw_marginals(log10: xr.DataArray, names: list[str], figure: Figure) -> No
         label_decades(logarithmic.yaxis)
 
 
-def _draw_map(log10: xr.DataArray, names: list[str], figure: Figure) -> None:
+def _draw_map(dataset: xr.Dataset, names: list[str], figure: Figure) -> None:
     figure.set_size_inches(7, 7.5)
     grid = figure.add_gridspec(2, 2, width_ratios=(4, 1), height_ratios=(1, 4))
     centre = figure.add_subplot(grid[1, 0])
-    draw_image(centre, names, *tabulate(log10, names), "probability")
+    draw_image(centre, names, *tabulate(log10_probability(dataset), names), "probability")
     top, side = figure.add_subplot(grid[0, 0], sharex=centre), figure.add_subplot(grid[1, 1], sharey=centre)
-    (counts,), logs = tabulate(log10, names[:1])
+    counts, logs = marginal(dataset, names[0])
     top.stairs(np.nan_to_num(10.0**logs), np.append(counts, counts[-1] + 1) - 0.5, fill=True)
     top.set(ylabel=f"P({names[0]})", ylim=(0, None))
     top.tick_params(labelbottom=False)
-    (counts,), logs = tabulate(log10, names[1:])
+    counts, logs = marginal(dataset, names[1])
     side.stairs(np.nan_to_num(10.0**logs), np.append(counts, counts[-1] + 1) - 0.5, fill=True, orientation="horizontal")
     side.set(xlabel=f"P({names[1]})", xlim=(0, None))
     side.tick_params(labelleft=False)

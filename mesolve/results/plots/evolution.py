@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from mesolve._errors import SchemeError
 from mesolve._kernels import Floats
-from mesolve.results.plots.axes import label_decades, log10_probability, tabulate, varying_species, with_dimension
+from mesolve.results.plots.axes import label_decades, marginal, varying_species, with_dimension
 from mesolve.results.plots.distribution import draw_counts
 
 _MOST_PANELS, _MOST_LAWS = 6, 6
@@ -53,7 +53,7 @@ def _draw_laws(axes: Axes, dataset: xr.Dataset, name: str) -> None:
     rows = np.unique(np.linspace(dataset.sizes["time"] - 1, first, _MOST_LAWS).round().astype(int))
     axes.set_prop_cycle(color=colormaps["viridis"](np.linspace(0, 0.85, rows.size)))
     for row in rows:
-        (counts,), logs = tabulate(log10_probability(dataset.isel(time=row)), [name])
+        counts, logs = marginal(dataset.isel(time=row), name)
         visible = np.flatnonzero(logs > np.nanmax(logs) - _VISIBLE_DECADES)
         shown = slice(max(visible[0] - 1, 0), visible[-1] + 2)
         draw_counts(axes, counts[shown], 10.0 ** logs[shown])
