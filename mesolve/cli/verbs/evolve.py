@@ -68,7 +68,8 @@ def _summary(result: "xr.Dataset") -> str:
     notes += [f"{_LOST} is too small to resolve"] * any(_LOST in row for row in rows)
     notes += [f"survival is until {result.attrs['until']}"] if "survival" in series else []
     error = f"Probability misplaced: at most {series['error_estimate'].max():.1e}"
-    return "\n".join([table, "; ".join([error, f"{result.attrs['states']:,} states", *notes])])
+    missing = [f"Not resolved: {result.attrs['unresolved']}."] if "unresolved" in result.attrs else []
+    return "\n".join([table, "; ".join([error, f"{result.attrs['states']:,} states", *notes]), *missing])
 
 
 def _cells(row: dict[str, float], error: float) -> list[str]:

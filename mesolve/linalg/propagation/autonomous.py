@@ -31,7 +31,7 @@ class AutonomousStepper:
     def __init__(self) -> None:
         self.used: set[str] = set()
         self.stiff = self._stalled = False
-        self._products = 1000.0
+        self._products, self.seconds = 1000.0, 0.0
         self._generator: Generator | None = None
         self._resolvent: Resolvent | None = None
         self._resolvent_cost: float | None = None
@@ -68,7 +68,7 @@ class AutonomousStepper:
         if self._resolvent_cost == math.inf and generator.fastest * last > _HOPELESS_JUMPS:
             raise TooLargeError(
                 f"these times need {generator.fastest * last:.0e} steps, or the factors of {generator.size:,} states, "
-                "which do not fit in memory. Ask for earlier times, or use a smaller population."
+                "which do not fit in memory. Ask for earlier times, or sample runs with simulate."
             )
         return products * product_seconds(generator) > self._resolvent_cost
 
@@ -86,6 +86,7 @@ class AutonomousStepper:
         else:
             self._products = min(max(16.0, 2 * generator.fastest * (reached or float(spans[0]))), _MOST_JUMPS)
         self._scale += self._ageing * reached
+        self.seconds += (50 + generator.fastest * reached) * product_seconds(generator)
         return step
 
     def _by_resolvent(self, generator: Generator, law: Floats, request: StepRequest, scale: float) -> Step:
@@ -94,6 +95,7 @@ class AutonomousStepper:
             self._resolvent = resolvent = None  # frees the old factors first
             self._resolvent = resolvent = Resolvent(generator, min(scale, enough))
         marks = request.marks[: max(1, int(_MOST_ENTRIES / law.size))]
+        self.seconds += self._resolvent_cost or 0.0
         step, convergence = expand(resolvent, law, request._replace(marks=marks))
         if step.spans.size:
             self._succeeded(resolvent.scale, convergence, float(marks[-1]))

@@ -8,7 +8,7 @@ from mesolve._kernels import Floats
 from mesolve.linalg.propagation.autonomous import product_seconds
 from mesolve.linalg.propagation.collocation import STAGES, collocate
 from mesolve.linalg.propagation.driven import DrivenGenerator, Polynomials
-from mesolve.linalg.propagation.generator import Step, StepRequest, log10, no_step
+from mesolve.linalg.propagation.generator import FLUSH, Step, StepRequest, log10, no_step
 from mesolve.linalg.propagation.resolvent import resolvent_seconds
 from mesolve.linalg.propagation.taylor import MOST_JUMPS, sum_series
 
@@ -20,7 +20,7 @@ class NonautonomousStepper:
 
     def __init__(self) -> None:
         self.used: set[str] = set()
-        self.stiff = False
+        self.stiff, self.seconds = False, 0.0
         self._jumps, self._span, self._ageing = MOST_JUMPS, 0.0, 0.25
         self._generator: DrivenGenerator | None = None
         self._collocation_cost: float | None = None
@@ -42,9 +42,13 @@ class NonautonomousStepper:
         if self.stiff:
             span = _share(mark, self._span)
             after, error = collocate(generator, factors.part(position, span), law, request)
+            self.seconds += self._collocation_cost or 0.0
             accurate = self._judge_collocation(span, error / request.error)
         else:
-            span = _share(mark, self._jumps / fastest if fastest else mark)
+            # The first term, exp(-jumps) times the law, must leave room below it for what may not be lost.
+            jumps = min(self._jumps, math.log(request.leak / FLUSH) - 10)
+            span = _share(mark, jumps / fastest if fastest else mark)
+            self.seconds += _series_seconds(generator, 10 + fastest * span)
             after, error = sum_series(generator, factors.part(position, span), law, request.leak / 100)
             accurate = error < math.inf
             if accurate and after[-1] <= request.leak:
@@ -63,7 +67,7 @@ class NonautonomousStepper:
         if self._collocation_cost is None:
             factorising, solving = resolvent_seconds(generator.base, held=STAGES[-1])
             self._collocation_cost = sum(STAGES) * 2 * factorising + _SOLVES_PER_STEP * solving
-        series_cost = jumps * (_PRODUCTS_PER_JUMP * product_seconds(generator.base) + 1e-6)
+        series_cost = _series_seconds(generator, jumps)
         # Rounding adds up with the number of jumps, so a very long series is avoided even where it is quicker.
         return series_cost > self._collocation_cost or (jumps > 1e5 and self._collocation_cost < math.inf)
 
@@ -76,6 +80,10 @@ class NonautonomousStepper:
         # An error at the level of rounding says nothing of how much longer a step could be.
         self._span = max(span * (max(factor, 1.5) if excess < 0.1 else factor), self._span if excess < 0.3 else 0.0)
         return True
+
+
+def _series_seconds(generator: DrivenGenerator, jumps: float) -> float:
+    return jumps * (_PRODUCTS_PER_JUMP * product_seconds(generator.base) + 1e-6)
 
 
 def _share(whole: float, most: float) -> float:

@@ -10,17 +10,17 @@ import numpy as np
 
 from mesolve._errors import SolveError, TooLargeError
 from mesolve._kernels import Floats, Ints, inlined, kernel
+from mesolve.linalg.propagation.generator import ROUNDING
 from mesolve.model.limits import MAX_COUNT
 from mesolve.model.program import STACK_SIZE, Network, propensity, run
 from mesolve.space.drift import Moves, moves_of
-from mesolve.space.enumeration import too_many_states
 from mesolve.space.window import Window, WindowBuilder
 
 # The lost probability may change a variance by this many times atol, relative to the variance or to 1.
 MOMENT_SLACK = 100.0
 _MOST_TIMES, _MOST_STEPS, _STEP = 64, 2000, 0.1
-# No window can follow a law over more jumps than this.
-_FARTHEST = 1e9
+# No window can follow a law over more jumps than this. A law narrower than the second must take them one by one.
+_FARTHEST, _BROAD = 1e9, 3e4
 
 
 class LeakEstimate:
@@ -29,14 +29,17 @@ class LeakEstimate:
     Paths keep within `span`, a span of time that holds no reset and no pulse that their long steps could miss.
     """
 
-    def __init__(self, builder: WindowBuilder, times: Floats, atol: float) -> None:
+    def __init__(self, builder: WindowBuilder, times: Floats, atol: float, follows_all: bool) -> None:
         self._builder, self._allowed = builder, MOMENT_SLACK * atol
-        self._rows = np.unique(np.linspace(times.size - 1, 0, min(times.size, _MOST_TIMES)).astype(np.int64))
-        self._times, self._moves = times[self._rows], moves_of(builder.system)
+        self._least_mass = 0.0 if follows_all else self._allowed / float(MAX_COUNT) ** 2
+        smaller = ", a smaller population" if builder.system.start.max() > 1000 else ""
+        self.advice = f"Ask for earlier times{smaller} or bounds= for a smaller chain, or sample runs with simulate."
+        self.rows = np.unique(np.linspace(times.size - 1, 0, min(times.size, _MOST_TIMES)).astype(np.int64))
+        self._times, self._moves = times[self.rows], moves_of(builder.system)
         stops = [reset.trigger for reset in builder.system.structure.resets]
         self._stops = np.array(stops + [len(builder.system.changes)] * builder.absorbing, np.int64)
         self.span = (0.0, float(times[-1]))
-        self._sent: list[tuple[float, Floats]] = []
+        self.sent: list[tuple[float, Floats]] = []
 
     def send(self, window: Window, fluxes: Floats, lost: float, time: float) -> None:
         """Share `lost` among the reactions by the `fluxes` of the window's leaks, and follow each one's largest."""
@@ -44,24 +47,30 @@ class LeakEstimate:
             return
         reactions = window.reactions[window.leaks]
         for r, share in enumerate((np.bincount(reactions, fluxes) / total).tolist()):
-            if lost * share * float(MAX_COUNT) ** 2 > self._allowed:
+            if lost * share > self._least_mass:
                 landing = self._landing(window, int(np.argmax(fluxes * (reactions == r))))
-                self._sent.append((lost * share, self._path(landing, time)))
+                self.sent.append((lost * share, self.path(landing, time)))
 
     def foresee(self, window: Window, law: Floats, leak: float, time: float) -> None:
         """Give up at once if the law, whose entries above `leak` must be kept, will outgrow any window."""
         builder, held = self._builder, window.states[law[:-1] >= min(leak, law.max())].astype(np.float64)
         centre = window.states[law[:-1].argmax()].astype(np.float64)
-        bulk, steps = self._path(centre, time), np.maximum(np.abs(self._moves.steps).max(axis=0), 1)
-        if (np.abs(bulk - centre) / steps > _FARTHEST).any():
+        bulk, steps = self.path(centre, time), np.maximum(np.abs(self._moves.steps).max(axis=0), 1)
+        edges = [self.path(edge, time) for edge in held[held[:, builder.free].argmax(axis=0)]]
+        travel, spread = (np.fmax.reduce(np.abs(x - bulk) / steps, axis=None, initial=0) for x in (centre, edges))
+        rounding = 0.0 if spread > _BROAD else travel * ROUNDING / 8
+        if travel > _FARTHEST or rounding * MOMENT_SLACK > self._allowed:
+            within = "" if travel > _FARTHEST else f" unless atol is {10.0 ** math.ceil(math.log10(2 * rounding)):g}"
             raise TooLargeError(
-                f"a count changes by more than {_FARTHEST:.0e} by t={self._times[-1]:g}, too far to follow its "
-                "distribution. Ask for earlier times, or use a smaller population."
+                f"a count makes about {travel:.0e} jumps in one direction by t={self._times[-1]:g}, too far to follow "
+                f"its distribution{within}. {self.advice}"
             )
-        edges = held[held[:, builder.free].argmax(axis=0)]
-        drifts_apart = any((np.abs(self._path(edge, time) - bulk) / steps > builder.max_states).any() for edge in edges)
-        if drifts_apart or self._diffuses_away(window.states[np.flatnonzero(law > 1e4 * leak)[-1:]], steps, time):
-            raise too_many_states(builder.max_states, f", as the counts spread out by t={self._times[-1]:g}")
+        edge = window.states[np.flatnonzero(law > 1e4 * leak)[-1:]]
+        if spread > builder.max_states or self._diffuses_away(edge, steps, time):
+            raise TooLargeError(
+                f"the counts spread over more than max_states={builder.max_states:,} states by t={self._times[-1]:g}. "
+                f"{self.advice}"
+            )
 
     def _diffuses_away(self, edge: Ints, steps: Floats, time: float) -> bool:
         """Whether a lone species has no barrier from `edge` up to the most states allowed, and time to get there."""
@@ -81,15 +90,15 @@ class LeakEstimate:
     def excess(self, moments: Floats) -> float:
         """The most that the lost masses add to any variance, as a multiple of what is allowed."""
         count = len(self._builder.system.species)
-        means, variances = moments[self._rows, 0, :count], moments[self._rows, 1, :count]
-        added = sum(mass * np.fmax((path - means) ** 2, 0.0) for mass, path in self._sent)
+        means, variances = moments[self.rows, 0, :count], moments[self.rows, 1, :count]
+        added = sum(mass * np.fmax((path - means) ** 2, 0.0) for mass, path in self.sent)
         return float((added / np.maximum(variances, 1.0)).max() / self._allowed)
 
     def _landing(self, window: Window, leak: int) -> Floats:
         jump = window.leaks[leak]
         return np.asarray(window.states[window.generator.sources[jump]] + self._moves.steps[window.reactions[jump]])
 
-    def _path(self, state: Floats, time: float) -> Floats:
+    def path(self, state: Floats, time: float) -> Floats:
         system, walls = self._builder.system, self._builder.walls.astype(np.float64)
         if self._builder.absorbing and system.ended(state)[0]:
             return np.where(self._times[:, np.newaxis] >= time, state, np.nan)

@@ -21,17 +21,16 @@ _LEAST_VARIANCE = 1e-20
 
 
 class AdaptiveProjection:
-    """`leak` is what one step may lose, and `dropped` what the moves of the window have left behind in all.
+    """`leak` is what one step may lose, `lost` what this window has, and `dropped` what all moves have left behind.
 
-    `most_leak` caps the leak, and `horizon` is the last time.
+    `most_leak` caps the leak, and `horizon` is the last time. A run `for_reports` weighs errors by their harm to those.
     """
 
-    def __init__(
-        self, builder: WindowBuilder, leak_estimate: LeakEstimate, atol: float, most_leak: float, horizon: float
-    ) -> None:
-        self.builder, self.leak_estimate, self._most_leak, self.horizon = builder, leak_estimate, most_leak, horizon
-        self.leak, self.dropped, self.most_states = most_leak, 0.0, 0
-        self._fastest, self._atol, self._worst_loss = 1e3, atol, 0.0
+    def __init__(self, builder: WindowBuilder, times: Floats, atol: float, most_leak: float, for_reports: bool) -> None:
+        self.builder, self.atol, self.most_leak, self.horizon = builder, atol, most_leak, float(times[-1])
+        self.leak_estimate, self._for_reports = LeakEstimate(builder, times, atol, for_reports), for_reports
+        self.leak, self.most_states, self._fastest = most_leak, 0, 1e3
+        self.dropped = self._worst_loss = 0.0
 
     def lay(self, states: Ints, masses: Floats, now: float, probe: float) -> None:
         """Put a window around this law, with the jumps that exist at the time `probe`."""
@@ -56,8 +55,8 @@ class AdaptiveProjection:
         kept = builder.inside(points, limits) & (masses > 0)
         depth = 2 - math.log10(self.leak) + math.log10(1 + min(self._fastest * self.horizon, 1e308))
         self.window, self.law = builder.lay(states.compress(kept, axis=0), masses[kept], limits, probe, depth)
-        self._lost = float(masses[~kept].sum())
-        self.dropped += self._lost
+        self.lost = float(masses[~kept].sum())
+        self.dropped += self.lost
 
     def move(self, now: float, probe: float) -> None:
         self.leave()
@@ -66,29 +65,33 @@ class AdaptiveProjection:
     def leave(self) -> None:
         """Follow what this window has lost."""
         generator, leaks = self.window.generator, self.window.leaks
-        if self._lost and leaks.size:
+        if self.lost and leaks.size:
             fluxes = np.maximum(self.law[generator.sources[leaks]], 1e-300) * generator.rates[leaks]
-            self.leak_estimate.send(self.window, fluxes, self._lost, self._laid_at)
+            self.leak_estimate.send(self.window, fluxes, self.lost, math.nextafter(self._laid_at, math.inf))
 
     def advance(self, law: Floats, jumps: float) -> None:
         """Take the law at the end of a step in which the fastest state would have made this many jumps."""
-        self.law, self._lost, self._jumps = np.append(law[:-1], 0.0), self._lost + float(law[-1]), self._jumps + jumps
+        self.law, self.lost, self._jumps = np.append(law[:-1], 0.0), self.lost + float(law[-1]), self._jumps + jumps
         self._worst_loss = max(self._worst_loss, float(law[-1]))
 
     def tighter_leak(self, excess: float) -> float:
         """A cap for another attempt, at which the losses would be well over `excess` times smaller."""
-        return max(min(self._worst_loss or self.leak, self._most_leak) / (100 * excess), 1e-100)
+        return max(min(self._worst_loss or self.leak, self.most_leak) / (100 * excess), 1e-100)
 
     def weigh(self) -> Floats:
         """Set `leak` for the next step, and return the states' weights: far out, an error harms the moments more."""
-        mean, variance = moments(self.values, self.law)
+        count = len(self.builder.walls)
+        values = self.values if self._for_reports else self.values[:count]
+        mean, variance = moments(values, self.law)
         # When nearly all the probability is in one state, the rest is what the moments are made of.
-        floor = min(max(float(variance[: len(self.builder.walls)].max()) or 1.0, _LEAST_VARIANCE), 1.0)
+        floors = np.ones(len(values))
+        floors[:count] = min(max(float(variance[:count].max()) or 1.0, _LEAST_VARIANCE), 1.0)
         with np.errstate(all="ignore"):
-            scores = (self.values - mean[:, np.newaxis]) ** 2 / np.maximum(variance, floor)[:, np.newaxis]
-            scores = np.where(scores < 1e150, scores, 0.0).max(axis=0)
-        self.leak = min(self._most_leak, self._atol / max(float(scores.max()), 1.0))
-        return np.append(1 + 1e-4 * scores, 1.0)
+            scores = ((values - mean[:, np.newaxis]) / np.sqrt(np.maximum(variance, floors))[:, np.newaxis]) ** 2
+        self.leak = min(self.most_leak, self.atol / max(float(scores[:count].max()), 1.0))
+        # A weight beyond 1/leak would ask for digits in probabilities that are not resolved.
+        scores[count:] = 100 * np.minimum(scores[count:], 1 / self.leak)
+        return np.append(1 + 1e-4 * np.fmax.reduce(scores, axis=0), 1.0)
 
     def make_room(self, rates: Floats, exposure: Floats, now: float, *, stiff: bool, stalled: bool) -> None:
         """Adjust the margins after a leak. `rates` are those of all the window's jumps."""

@@ -22,7 +22,7 @@ class ConstantRates:
 
     def __init__(self, projection: AdaptiveProjection) -> None:
         self.projection, self.autonomous = projection, AutonomousStepper()
-        self.stiff = False
+        self.stiff, self._nonautonomous = False, NonautonomousStepper()
 
     @property
     def generator(self) -> Generator:
@@ -30,10 +30,16 @@ class ConstantRates:
 
     @property
     def methods(self) -> set[str]:
-        return self.autonomous.used
+        return self.autonomous.used | self._nonautonomous.used
+
+    @property
+    def seconds(self) -> float:
+        """The modelled cost of all steps so far."""
+        return self.autonomous.seconds + self._nonautonomous.seconds
 
     def restart(self) -> None:
         self.autonomous.restart()
+        self._nonautonomous.restart()
 
     def probe(self, now: float) -> float:
         """The time whose jumps a new window should have."""
@@ -59,8 +65,7 @@ class TimeDependentRates(ConstantRates):
 
     def __init__(self, projection: AdaptiveProjection, rates: list[TimedRate]) -> None:
         super().__init__(projection)
-        self._rates, self._nonautonomous = rates, NonautonomousStepper()
-        self._is_gentle = all(is_gentle(rate.factor) for rate in rates)
+        self._rates, self._is_gentle = rates, all(is_gentle(rate.factor) for rate in rates)
         self._window: Window | None = None
         self._piece: Piece | None = None
         self._guess, self._pieces, self._batch_start, self._batch_length = math.inf, 0, 0.0, 0.0
@@ -70,20 +75,12 @@ class TimeDependentRates(ConstantRates):
         return self._generator
 
     @property
-    def methods(self) -> set[str]:
-        return self.autonomous.used | self._nonautonomous.used
-
-    @property
     def _forcing(self) -> Forcing:
         if self._window is not (window := self.projection.window):
             builder = self.projection.builder
             self._window, self._piece = window, None
             self._current = Forcing(builder.system, self._rates, window, absorbing=builder.absorbing)
         return self._current
-
-    def restart(self) -> None:
-        self.autonomous.restart()
-        self._nonautonomous.restart()
 
     def probe(self, now: float) -> float:
         piece = self._piece

@@ -1,6 +1,7 @@
 """The public `evolve`."""
 
 import numbers
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,19 @@ from numpy.typing import ArrayLike
 from mesolve._errors import SchemeError, SolveError
 from mesolve._kernels import Floats
 from mesolve._progress import progress
+from mesolve._time_limit import allowed_seconds
 from mesolve.model.expressions import to_text
 from mesolve.model.program import propensities
 from mesolve.model.scheme import Scheme, with_until
 from mesolve.model.system import System
 from mesolve.results.layout import LAYOUTS
 from mesolve.results.provenance import provenance
+from mesolve.results.time_series import LawSeries
 from mesolve.solvers.evolution.initial import start_from
-from mesolve.solvers.evolution.leaks import LeakEstimate
 from mesolve.solvers.evolution.projection import AdaptiveProjection
 from mesolve.solvers.evolution.rates import ConstantRates, TimeDependentRates
 from mesolve.solvers.evolution.recorder import Recorder
+from mesolve.solvers.evolution.refinement import settle_reports
 from mesolve.solvers.evolution.terms import TimedRate, split_rates
 from mesolve.solvers.evolution.time_loop import TimeLoop
 from mesolve.solvers.options import Counts, check_choice, checked_max_states, counts_text, walls_of
@@ -46,6 +49,7 @@ def evolve(
     """The `probability` of each state, and the `mean_count` and `variance` of each species, at each of `times`.
 
     `error_estimate` bounds the total probability misplaced at each time. It is at most `atol`, or the call raises.
+    A moment of a `report` that cannot be had to 100 `atol` is NaN, and `attrs["unresolved"]` says why.
 
     `initial` is the law at time 0: start counts such as `{"A": 10}`, an earlier result (its last time, if it has
     several), or an array of probabilities. States where `until` holds, given here or in the scheme, absorb, and the
@@ -56,14 +60,20 @@ def evolve(
     check_choice("layout", layout, LAYOUTS)
     walls, most, absorbing = walls_of(system, bounds), checked_max_states(max_states), _is_absorbing(system)
     timed, network = split_rates(system) if system.structure.time_dependent else ([], system.network)
-    passage, most_leak = absorbing or _zero_is_dead(system, timed), atol * _LEAK_SHARE
-    for _ in range(_ATTEMPTS):
+    passage, most_leak, limit = absorbing or _zero_is_dead(system, timed), atol * _LEAK_SHARE, allowed_seconds()
+
+    def run(leak: float, seconds: float, laws: LawSeries | None = None) -> TimeLoop:
         builder = WindowBuilder(system, network, walls, absorbing=absorbing, max_states=most)
-        projection = AdaptiveProjection(builder, LeakEstimate(builder, times, atol), atol, most_leak, float(times[-1]))
+        projection = AdaptiveProjection(builder, times, atol, leak, for_reports=laws is None)
         rates = TimeDependentRates(projection, timed) if timed else ConstantRates(projection)
-        recorder = Recorder(system, times, layout, atol, passage=passage)
+        loop = TimeLoop(rates, Recorder(system, times, atol, laws, passage=passage), seconds)
         with progress("evolve") as bar:
-            TimeLoop(rates, recorder, atol, bar).run(start.states, start.masses)
+            loop.run(start.states, start.masses, bar)
+        return loop
+
+    for _ in range(_ATTEMPTS):
+        loop = run(most_leak, limit, laws := LawSeries(system, times, layout))
+        recorder, projection = loop.recorder, loop.rates.projection
         if (excess := projection.leak_estimate.excess(recorder.moments)) <= 1:
             break
         most_leak = projection.tighter_leak(excess)
@@ -72,17 +82,22 @@ def evolve(
             "the variance does not settle as more states are taken in: rare runs to large counts dominate it. "
             "Ask for earlier times, or use bounds= to solve a finite chain."
         )
+    deeper = partial(run, seconds=min(limit, 30 + 30 * loop.rates.seconds))
+    unresolved = settle_reports(loop, deeper) if system.structure.reports else None
     if start.is_given:
-        recorder.keep_initial(start.states, start.masses)
+        laws.keep_initial(start.states, start.masses)
     details = {
         "until": to_text(system.structure.until) if passage else None,
         "atol": atol,
         "bounds": counts_text(bounds),
-        "cut": recorder.extent_text(),
+        "cut": laws.extent_text(),
         "states": projection.most_states,
-        "method": ", ".join(sorted(rates.methods)) or "none",
+        "method": ", ".join(sorted(loop.rates.methods)) or "none",
+        "unresolved": unresolved,
     }
-    return recorder.to_dataset(provenance(start.scheme, "evolve", details))
+    series = {"survival": recorder.survival, "passage_density": recorder.density} if passage else {}
+    series["error_estimate"] = recorder.errors
+    return laws.to_dataset(recorder.moments, series, provenance(start.scheme, "evolve", details))
 
 
 def _checked_times(times: ArrayLike) -> Floats:
