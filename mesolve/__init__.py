@@ -7,10 +7,10 @@ imported on first use, so that the command starts without the numerical librarie
 import importlib
 from typing import TYPE_CHECKING
 
-from mesolve._errors import Error, SchemeError, SolveError
+from mesolve._errors import Error, SchemeError, SchemeWarning, SolveError
 
 if TYPE_CHECKING:
-    from mesolve.model.files import load
+    from mesolve.model.files import from_sbml, load
     from mesolve.model.sbml.export import to_sbml
     from mesolve.model.scheme import Scheme, parse
     from mesolve.reference.simulation import simulate
@@ -34,11 +34,13 @@ __all__ = [
     "Error",
     "Scheme",
     "SchemeError",
+    "SchemeWarning",
     "SolveError",
     "asymptotics",
     "compare",
     "evolve",
     "first_passage",
+    "from_sbml",
     "generator",
     "load",
     "parse",
@@ -60,6 +62,7 @@ _HOMES = {
     "compare": "studies.compare",
     "evolve": "solvers.evolution",
     "first_passage": "solvers.first_passage",
+    "from_sbml": "model.files",
     "generator": "solvers.generator",
     "load": "model.files",
     "parse": "model.scheme",

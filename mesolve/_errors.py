@@ -1,4 +1,4 @@
-"""The exceptions that mesolve raises."""
+"""The exceptions that mesolve raises, and its warning."""
 
 
 class Error(Exception):
@@ -13,6 +13,10 @@ class SchemeError(Error):
     __module__ = "mesolve"
 
 
+class NotWholeError(SchemeError):
+    """A count or a coefficient is not a whole number in its range."""
+
+
 class SolveError(Error):
     """The quantity does not exist, did not converge, or is over a limit."""
 
@@ -21,3 +25,9 @@ class SolveError(Error):
 
 class TooLargeError(SolveError):
     """The job is over the limit on states or on memory; another method may still manage it."""
+
+
+class SchemeWarning(UserWarning):
+    """A model is valid, but probably does not say what its author meant."""
+
+    __module__ = "mesolve"

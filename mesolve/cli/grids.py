@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mesolve._errors import SchemeError
-from mesolve.cli.options import COUNT, assignments, stacked
+from mesolve._errors import NotWholeError, SchemeError
+from mesolve.cli.options import COUNT, assignments, number_from, read_scheme, size_text, stacked
 
 if TYPE_CHECKING:
     from mesolve.model.scheme import Scheme
@@ -43,7 +43,15 @@ def load_with_grid(
     given = assignments(items)
     fixed = {name: text for name, text in given.items() if not is_axis(text)}
     axes = {name: axis_values(name, text) for name, text in given.items() if name not in fixed}
-    scheme = _load_at_valid_point(source, fixed, axes)
+    size = size_text()
+    sizes = axis_values("size", size) if size and is_axis(size) else []
+    scheme = _load_at_valid_point(source, fixed, axes, sizes[0] if sizes else number_from(size))
+    if size and sizes:
+        # The file may have an id 'size' of its own, and then ours is the longest of size_, size__, ...
+        name = max((name for name in scheme.parameters if name.rstrip("_") == "size"), key=len)
+        if name in given:
+            raise SchemeError(f"{name} is given twice.")
+        given[name], axes[name] = size, sizes
     counts = {*scheme.species, *({"n"} - scheme.parameters.keys())} if has_counts else set()
     for name in axes:
         if given[name].startswith(_SPACINGS) and (name in counts or _must_be_whole(scheme, name, axes[name])):
@@ -131,22 +139,22 @@ def _checked_count(name: str, count: int) -> int:
     return count
 
 
-def _load_at_valid_point(source: str, fixed: dict[str, str], axes: dict[str, list[float]]) -> "Scheme":
+def _load_at_valid_point(
+    source: str, fixed: dict[str, str], axes: dict[str, list[float]], size: float | None
+) -> "Scheme":
     """The scheme's own values of the swept names may be missing, or invalid beside the fixed ones."""
-    from mesolve.model.files import load
-
     try:
-        return load(source, **fixed)
+        return read_scheme(source, fixed, size)
     except SchemeError as error:
         fault = error
     diagonal = zip(*axes.values(), strict=False)
     points = itertools.islice(itertools.chain(diagonal, itertools.product(*axes.values())), _POINTS_TRIED)
     for k, point in enumerate(points):
         try:
-            return load(source, **fixed, **dict(zip(axes, point, strict=True)))
+            return read_scheme(source, {**fixed, **dict(zip(axes, point, strict=True))}, size)
         except SchemeError as error:
             fault = fault if k else error
-            if "whole number" not in str(error) and k >= 20:
+            if not isinstance(error, NotWholeError) and k >= 20:
                 break
     raise fault
 

@@ -8,12 +8,15 @@ import os
 import pkgutil
 import re
 import sys
-from contextlib import AbstractContextManager, nullcontext
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import click
 
 from mesolve import __version__
-from mesolve._errors import Error, SchemeError, SolveError
+from mesolve._errors import Error, SchemeError, SchemeWarning, SolveError
 from mesolve._ranks import is_collective, is_first_rank
 from mesolve.cli import verbs
 
@@ -23,7 +26,8 @@ _PETSC_OPTION = re.compile(r"-(eps|st|bv|ds|ksp|pc|sub|mg|mat|vec|log|options|me
 _ALIASES = {"quasi_stationary": "qsd", "first_passage": "passage"}
 _SHARED_VERBS = ("solve", "stationary", "qsd", "passage", *_ALIASES)
 _SCHEME_HELP = (
-    "SCHEME is a scheme or SBML file, or a name from 'mesolve schemes'. NAME=VALUE replaces one of its definitions."
+    "SCHEME is a scheme, SBML or Antimony file, or a name from 'mesolve schemes'. "
+    "NAME=VALUE replaces one of its definitions."
 )
 
 
@@ -58,7 +62,7 @@ def main(arguments: list[str] | None = None) -> None:
         arguments = sys.argv[1:]
         _prepare_process()
     try:
-        with _with_other_ranks(arguments):
+        with _printing_warnings(), _with_other_ranks(arguments):
             status = program.main(_without_petsc_options(arguments), prog_name="mesolve", standalone_mode=False)
     except click.ClickException as error:
         if is_first_rank():
@@ -73,6 +77,23 @@ def main(arguments: list[str] | None = None) -> None:
     except MemoryError:
         status = _fail("out of memory. Use a smaller population, or --bounds.", NOT_SOLVED)
     sys.exit(status or 0)
+
+
+@contextmanager
+def _printing_warnings() -> Iterator[None]:
+    """Print each `SchemeWarning` once, with no line of Python."""
+    usual, shown = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
+        if not issubclass(category, SchemeWarning):
+            usual(message, category, *place, **options)
+        elif is_first_rank() and str(message) not in shown:
+            shown.add(str(message))
+            click.echo(f"Warning: {message}", err=True)
+
+    with warnings.catch_warnings(action="always", category=SchemeWarning):
+        warnings.showwarning = show
+        yield
 
 
 def _with_other_ranks(arguments: list[str]) -> AbstractContextManager[None]:

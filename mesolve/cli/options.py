@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -40,8 +40,6 @@ def assignments(items: Iterable[str]) -> dict[str, str]:
 
 
 def load_scheme(source: str, values: Iterable[str]) -> "Scheme":
-    from mesolve.model.files import load
-
     if "=" in source and not os.path.exists(os.path.expanduser(source)) and source.partition("=")[0].isidentifier():
         raise SchemeError(f"name the scheme first, and then values such as {source[:60]}.")
     chosen = assignments(values)
@@ -51,7 +49,27 @@ def load_scheme(source: str, values: Iterable[str]) -> "Scheme":
                 f"{name}={value[:60]} is a list of values, which only sweep, compare and asymptotics take. "
                 "Decimals take a point, and thousands no separator."
             )
-    return load(source, **chosen)
+    return read_scheme(source, chosen, number_from(size_text()))
+
+
+def read_scheme(source: str, values: Mapping[str, float | str], size: float | None) -> "Scheme":
+    from mesolve.model.files import read_model
+    from mesolve.model.scheme import announced
+
+    return announced(read_model(source, values, size))
+
+
+def size_text() -> str | None:
+    """What --size was given. It belongs to the scheme's arguments, so the verbs do not see it."""
+    context = click.get_current_context(silent=True)
+    return context.meta.get("size") if context else None
+
+
+def number_from(size: str | None) -> float | None:
+    try:
+        return None if size is None else float(size)
+    except ValueError:
+        raise SchemeError(f"--size takes a number, such as 100 or 6.022e14, not {size!r:.60}.") from None
 
 
 class _Count(click.ParamType):  # type: ignore[type-arg]
@@ -89,7 +107,15 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 
 
 scheme_arguments = stacked(
-    click.argument("source", metavar="SCHEME"), click.argument("values", nargs=-1, metavar="[NAME=VALUE]...")
+    click.argument("source", metavar="SCHEME"),
+    click.argument("values", nargs=-1, metavar="[NAME=VALUE]..."),
+    click.option(
+        "--size",
+        metavar="NUMBER",
+        expose_value=False,
+        callback=lambda context, _, text: context.meta.update(size=text),
+        help="For SBML and Antimony: the individuals in one unit of amount.",
+    ),
 )
 until_option = click.option("--until", metavar="CONDITION", help="The states that end the process, such as 'I == 0'.")
 cover_option = _counts_option("--cover", "Hold accurate values at least this far.")

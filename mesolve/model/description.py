@@ -19,7 +19,8 @@ def reaction_text(system: System, r: int) -> str:
         name = system.species[draw.species]
         sides[0] += [f"all {name}"] * (draw.law == "survivors")
         sides[1] += [f"{draw.law}({draw.parameter:g}) {name}"] * (draw.parameter > 0)
-    return " -> ".join(" + ".join(side) or "0" for side in sides)
+    label = system.structure.document.reactions[r].label
+    return (f"{label}: " if label else "") + " -> ".join(" + ".join(side) or "0" for side in sides)
 
 
 def propensity_text(system: System, r: int, *, mean_field: bool = False) -> str:

@@ -11,13 +11,13 @@ NOWHERE = Place("expression", 1, "")
 # Each function with its fewest and most arguments.
 FUNCTIONS: Mapping[str, tuple[int, int]] = {
     **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "floor", "ceil"), (1, 1)),
-    "factorial": (1, 1),
-    "gamma": (1, 1),
+    **dict.fromkeys(("log2", "log10", "factorial", "gamma"), (1, 1)),
     "binomial": (2, 2),
     "mod": (2, 2),
     "min": (2, MAX_DEPTH),
     "max": (2, MAX_DEPTH),
     "where": (3, 3),
+    **dict.fromkeys(("hill", "hillr"), (4, 4)),  # the parser writes these out
 }
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 PRECEDENCE: Mapping[str, int] = {

@@ -103,7 +103,17 @@ class Parser:
         while self.accept(","):
             arguments.append(self._nested(1))
         self.expect(")")
+        if function.text in ("hill", "hillr") and len(arguments) == 4:
+            return _hill(function, *arguments)
         return Call(function.text, tuple(arguments), function.place)
+
+
+def _hill(function: Token, x: Node, v: Node, threshold: Node, n: Node) -> Call:
+    """v x^n/(K^n + x^n), or v K^n/(K^n + x^n) for `hillr`; in terms of x/K, whose powers stay in range longer."""
+    place = function.place
+    power = Call("^", (Call("/", (x, threshold), place), n), place)
+    top = Call("*", (v, power), place) if function.text == "hill" else v
+    return Call("/", (top, Call("+", (Number("1"), power), place)), place)
 
 
 def _literal(token: Token) -> Number:

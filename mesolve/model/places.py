@@ -23,13 +23,15 @@ class Place:
         return Place(self.origin, self.line, self.text, column)
 
     def error(self, message: str) -> SchemeError:
+        return SchemeError(self.located(message))
+
+    def located(self, message: str) -> str:
+        """The message, between this position and a copy of its line."""
         first = max(0, self.column - 1 - _SHOWN_EACH_SIDE)
         shown = self.text[first : self.column + _SHOWN_EACH_SIDE]
         shown = "".join(letter if letter.isprintable() else " " for letter in shown).rstrip()
         pointer = " " * (self.column - 1 - first) + "^"
-        return SchemeError(
-            f"{self.origin}, line {self.line}, column {self.column}: {message}\n    {shown}\n    {pointer}"
-        )
+        return f"{self.origin}, line {self.line}, column {self.column}: {message}\n    {shown}\n    {pointer}"
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -38,6 +38,8 @@ OPERATIONS: Functions = {
         name: getattr(mp, name)
         for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "floor", "ceil", "factorial", "gamma")
     },
+    "log2": lambda a: mp.log(a, 2),
+    "log10": mp.log10,
     "binomial": mp.binomial,
 }
 

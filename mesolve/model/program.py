@@ -43,6 +43,8 @@ _UNARY = (
     "not",
     "exp",
     "log",
+    "log2",
+    "log10",
     "sqrt",
     "sin",
     "cos",
@@ -53,8 +55,8 @@ _UNARY = (
     "ceil",
     "factorial",
 )
-NEGATE, NOT, EXP, LOG, SQRT, SIN, COS, TAN, TANH, ABS, FLOOR, CEIL, FACTORIAL = range(20, 33)
-GAMMA, WHERE = range(33, 35)
+NEGATE, NOT, EXP, LOG, LOG2, LOG10, SQRT, SIN, COS, TAN, TANH, ABS, FLOOR, CEIL, FACTORIAL = range(20, 35)
+GAMMA, WHERE = range(35, 37)
 _OPCODES = {name: code for code, name in enumerate((*_BINARY, *_UNARY, "gamma", "where"), start=ADD)}
 
 
@@ -174,6 +176,8 @@ def apply_unary(opcode: int, a: float) -> float:
         return a if math.isnan(a) else 1.0 if a == 0.0 else 0.0
     if opcode <= LOG:
         return math.exp(a) if opcode == EXP else math.log(a)
+    if opcode <= LOG10:
+        return float(np.log2(a)) if opcode == LOG2 else math.log10(a)
     if opcode == SQRT:
         return math.sqrt(a)
     if opcode <= COS:

@@ -2,12 +2,15 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, NoReturn
 
-from mesolve._errors import SchemeError
-from mesolve.model.expressions import check_names, mentions, number_text, to_text
+from mesolve._errors import SchemeError, SchemeWarning
+from mesolve.model.expressions import Name, check_names, mentions, number_text, substitute, to_text
+from mesolve.model.lint import likely_mistakes
 from mesolve.model.parser import Parser
 from mesolve.model.places import Place, suggestion
 from mesolve.model.structure import document_of, structure_of
@@ -18,11 +21,34 @@ from mesolve.model.tokens import plain_name, tokenise
 Value = float | str
 
 
+@dataclass(frozen=True, slots=True)
+class Remarks:
+    """What reading a model found beside its text: warnings, and the name that an SBML file gives each id."""
+
+    warnings: tuple[str, ...] = ()
+    names: Mapping[str, str] = field(default_factory=dict)
+
+    def id_of(self, name: str, ids: Collection[str]) -> str:
+        """The id that goes by this name. An id, or an unknown name, stands for itself."""
+        found = [] if name in ids else [id_ for id_, own in self.names.items() if plain_name(own) == plain_name(name)]
+        if len(found) > 1:
+            raise SchemeError(f"'{name}' is the name of {' and '.join(found[:5])}. Use one of these ids.")
+        return found[0] if found else name
+
+    def by_id(self, values: Mapping[str, Value], ids: Collection[str]) -> dict[str, Value]:
+        given: dict[str, str] = {}
+        for name in values:
+            if (other := given.setdefault(self.id_of(name, ids), name)) != name:
+                raise SchemeError(f"'{other}' and '{name}' are the same thing. Give it one value.")
+        return {id_: values[name] for id_, name in given.items()}
+
+
 class Scheme:
     """A reaction scheme, from `mesolve.load` or `mesolve.parse`. Immutable, picklable, and prints as its text."""
 
-    __slots__ = ("_overrides", "_system")
+    __slots__ = ("_overrides", "_remarks", "_system")
     _overrides: dict[str, float]
+    _remarks: Remarks
     _system: System
 
     def __init__(self) -> None:
@@ -47,10 +73,11 @@ class Scheme:
         """A scheme with these definitions replaced, by numbers or by expressions. What depends on them follows."""
         structure = self._system.structure
         origin = structure.document.origin
+        values = self._remarks.by_id(values, structure.names.defined)
         if all(name in structure.names.constants and not isinstance(v, str) for name, v in values.items()):
             numeric = {name: _finite(name, value) for name, value in values.items()}
-            return _build(structure.text, origin, self._overrides | numeric)
-        return from_text(str(self), origin, values)
+            return _build(structure.text, origin, self._overrides | numeric, self._remarks)
+        return from_text(str(self), origin, values, self._remarks)
 
     def __str__(self) -> str:
         values = {name: number_text(value) for name, value in self._overrides.items()}
@@ -67,7 +94,7 @@ class Scheme:
 
     def __reduce__(self) -> tuple[Any, ...]:
         structure = self._system.structure
-        return _build, (structure.text, structure.document.origin, self._overrides)
+        return _build, (structure.text, structure.document.origin, self._overrides, self._remarks)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("a Scheme is immutable; use with_values()")
@@ -86,17 +113,34 @@ def parse(text: str, /, **values: Value) -> Scheme:
     """
     if not isinstance(text, str):
         raise SchemeError(f"parse takes a scheme's text, not {type(text).__name__}. For a file, use load.")
-    if "@" not in text and "\n" not in text and text.endswith((".scheme", ".xml", ".sbml")):
+    if "@" not in text and "\n" not in text and text.endswith((".scheme", ".xml", ".sbml", ".ant")):
         raise SchemeError(f"parse takes a scheme's text, and '{text[-80:]}' looks like a file. Use load.")
-    return from_text(text, "scheme", values)
+    return announced(from_text(text, "scheme", values))
 
 
-def from_text(text: str, origin: str, values: Mapping[str, Value]) -> Scheme:
+def from_text(text: str, origin: str, values: Mapping[str, Value], remarks: Remarks | None = None) -> Scheme:
+    """With no `remarks`, the text is a person's and new, so it is searched for likely mistakes."""
     if values:
         document = document_of(text, origin)
         known = _known_names(document)
         text = document.rewritten({plain_name(n): _value_text(n, v, known) for n, v in values.items()})
-    return _build(text, origin, {})
+    return _build(text, origin, {}, remarks)
+
+
+def announced(scheme: Scheme) -> Scheme:
+    """Issue the scheme's warnings, on behalf of the public function that calls this."""
+    for message in scheme._remarks.warnings:
+        warnings.warn(message, SchemeWarning, stacklevel=3)
+    return scheme
+
+
+def remarks_of(scheme: Scheme) -> Remarks:
+    return scheme._remarks
+
+
+def with_remarks(scheme: Scheme, remarks: Remarks) -> Scheme:
+    structure = scheme._system.structure
+    return _build(structure.text, structure.document.origin, scheme._overrides, remarks)
 
 
 def system_of(scheme: Scheme) -> System:
@@ -116,14 +160,17 @@ def with_until(scheme: Scheme, until: str | None) -> Scheme:
     if not isinstance(until, str):
         raise SchemeError(f"until must be text, such as 'A == 0', not {type(until).__name__}.")
     condition = parse_condition(Parser(tokenise(Place("until", 1, until))))
+    condition = substitute(condition, lambda n: Name(scheme._remarks.id_of(n.name, structure.names.defined), n.place))
     structure.names.check(condition)
-    return _build(structure.document.rewritten({}, to_text(condition)), structure.document.origin, scheme._overrides)
+    text = structure.document.rewritten({}, to_text(condition))
+    return _build(text, structure.document.origin, scheme._overrides, scheme._remarks)
 
 
-def _build(text: str, origin: str, overrides: dict[str, float]) -> Scheme:
-    scheme = object.__new__(Scheme)
+def _build(text: str, origin: str, overrides: dict[str, float], remarks: Remarks | None = None) -> Scheme:
+    scheme, system = object.__new__(Scheme), System(structure_of(text, origin), overrides)
     object.__setattr__(scheme, "_overrides", overrides)
-    object.__setattr__(scheme, "_system", System(structure_of(text, origin), overrides))
+    object.__setattr__(scheme, "_remarks", remarks or Remarks(likely_mistakes(system)))
+    object.__setattr__(scheme, "_system", system)
     return scheme
 
 

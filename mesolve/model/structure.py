@@ -6,7 +6,7 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from mesolve.model.constants import ConstantTable
-from mesolve.model.expressions import COMPARISONS, Call, Name, Node, Number, mentions, to_text, walk
+from mesolve.model.expressions import COMPARISONS, Call, Name, Node, Number, mentions, walk
 from mesolve.model.limits import MAX_TOTAL_TERMS
 from mesolve.model.names import RANDOM_LAWS, Names
 from mesolve.model.places import Place
@@ -123,30 +123,16 @@ class Structure:
         resolved = self.names.resolved(node)
         if varying := self.names.varying(resolved):
             raise node.place.error(
-                f"a coefficient cannot depend on '{varying[0].name}'. Is a '+' missing between two species?"
+                f"a coefficient cannot depend on '{varying[0].name}'. Is a '+' missing between two species, "
+                "or does a sum need brackets, as in '(a+b) A'?"
             )
         slot = self._slots.setdefault(resolved, len(self._slots))
         self.coefficients.append(Coefficient(r, self.names.species[term.species.name], role, slot, node))
-        if role == "reactant":
-            self._check_not_counted_twice(self.document.reactions[r], term.species.name, self.expressions[r])
+        line = self.document.reactions[r]
+        if role == "reactant" and line.mass_action and term.species in mentions(self.expressions[r]):
+            from mesolve.model.advice import counted_twice
 
-    def _check_not_counted_twice(self, line: ReactionLine, reactant: str, rate: Node) -> None:
-        if not line.mass_action or Name(reactant) not in mentions(rate):
-            return
-        left, right = side_text(line.reactants), side_text(line.products)
-        place = next((name.place for name in mentions(line.rate) if name.name == reactant), line.rate.place)
-        raise place.error(
-            f"the rate constant mentions the reactant '{reactant}', which mass action already counts. Write\n"
-            f"      {left} -> {right} @ k    with k free of {reactant}, for mass action, or\n"
-            f"      {left} => {right} @ {to_text(line.rate)}    if this is the whole propensity."
-        )
-
-
-def side_text(terms: tuple[Term, ...]) -> str:
-    def shown(term: Term) -> str:
-        return ("" if term.coefficient == Number("1") else f"{to_text(term.coefficient, 9)} ") + term.species.name
-
-    return " + ".join(map(shown, terms)) or "0"
+            raise counted_twice(line, term.species.name, self.expressions[r])
 
 
 def _gaps(condition: Node) -> list[Node]:

@@ -4,8 +4,9 @@ import re
 from dataclasses import dataclass, field
 
 from mesolve._errors import SchemeError
-from mesolve.model.expressions import Name, Node, Number, is_condition
+from mesolve.model.expressions import Name, Node, Number, is_condition, to_text
 from mesolve.model.limits import MAX_REACTIONS, MAX_TEXT_BYTES
+from mesolve.model.notations import advice_on, translations
 from mesolve.model.parser import Parser
 from mesolve.model.places import Place, suggestion
 from mesolve.model.tokens import ARROWS, Token, tokenise
@@ -26,6 +27,14 @@ class ReactionLine:
     rate: Node
     mass_action: bool
     place: Place
+    label: str = ""
+
+
+def side_text(terms: tuple[Term, ...]) -> str:
+    def shown(term: Term) -> str:
+        return ("" if term.coefficient == Number("1") else f"{to_text(term.coefficient, 9)} ") + term.species.name
+
+    return " + ".join(map(shown, terms)) or "0"
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,7 +104,8 @@ def parse_document(text: str, origin: str) -> Document:
     document = Document(origin, re.split("\r\n|[\r\n\x85\u2028\u2029]", text.removeprefix("\ufeff")))
     for number, line in enumerate(document.lines, start=1):
         if line.partition("#")[0].strip():
-            _add_statement(document, tokenise(Place(origin, number, line)))
+            _add_line(document, Place(origin, number, line))
+    _check_labels(document.reactions)
     if not document.reactions:
         raise SchemeError(f"{origin}: the scheme has no reaction. Write one a line, such as 'A -> 2 A @ 1'.")
     return document
@@ -108,6 +118,34 @@ def parse_condition(parser: Parser, closed_by: str = "end") -> Node:
     if not is_condition(condition):
         raise first.place.error("expected a condition, such as 'A == 0' or 'A >= 100'.")
     return condition
+
+
+def _add_line(document: Document, line: Place) -> None:
+    """A line that is not ours may be in a notation that is known, and then the error gives it in ours."""
+    try:
+        _add_statement(document, tokenise(line))
+    except SchemeError:
+        for notation, text in translations(line.text):
+            if _is_statement(text):
+                raise line.error(f"this line is {notation}. In a scheme, write\n      {text}") from None
+        if advice := advice_on(line.text):
+            raise line.error(advice) from None
+        raise
+
+
+def _is_statement(text: str) -> bool:
+    try:
+        _add_statement(Document("", []), tokenise(Place("", 1, text)))
+    except SchemeError:
+        return False
+    return True
+
+
+def _check_labels(reactions: list[ReactionLine]) -> None:
+    first: dict[str, ReactionLine] = {}
+    for line in reactions:
+        if line.label and first.setdefault(line.label, line) is not line:
+            raise line.place.error(f"the label '{line.label}' is already used on line {first[line.label].place.line}.")
 
 
 def _add_statement(document: Document, tokens: list[Token]) -> None:
@@ -164,6 +202,9 @@ def _definition(parser: Parser) -> Definition:
 
 
 def _reactions(tokens: list[Token]) -> list[ReactionLine]:
+    place, labels = tokens[0].place, ("", "")
+    if tokens[0].kind == "name" and tokens[1].kind == ":":
+        labels, tokens = (tokens[0].text, f"{tokens[0].text}_backward"), tokens[2:]
     kinds = [token.kind for token in tokens]
     split, *others = [i for i, kind in enumerate(kinds) if kind in ARROWS]
     arrow = tokens[split]
@@ -184,7 +225,8 @@ def _reactions(tokens: list[Token]) -> list[ReactionLine]:
         raise rates[1].place.error("this reaction takes one rate. Decimals take a point; '<->' takes two rates.")
     sides = [(left, right), (right, left)]
     return [
-        ReactionLine(*pair, rate, arrow.kind != "=>", tokens[0].place) for pair, rate in zip(sides, rates, strict=False)
+        ReactionLine(*pair, rate, arrow.kind != "=>", place, label)
+        for pair, rate, label in zip(sides, rates, labels, strict=False)
     ]
 
 
@@ -202,7 +244,9 @@ def _side(tokens: list[Token], closer: Token) -> tuple[Term, ...]:
 
 def _term(tokens: list[Token], closer: Token) -> Term:
     if not tokens or tokens[-1].kind != "name":
-        raise (tokens[-1] if tokens else closer).place.error("expected a species here. Nothing is written '0'.")
+        is_sum = bool(tokens) and closer.kind == "+"
+        hint = "A coefficient that is a sum needs brackets, as in '(1+a) A'." if is_sum else "Nothing is written '0'."
+        raise (tokens[-1] if tokens else closer).place.error(f"expected a species here. {hint}")
     *before, last = tokens
     species = Name(last.text, last.place)
     if not before:

@@ -8,14 +8,15 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mesolve._errors import SchemeError, SolveError
+from mesolve._errors import NotWholeError, SchemeError, SolveError
 from mesolve._kernels import Bools, Floats, Ints
 from mesolve.model.conservation import Conservation, find_conservation
 from mesolve.model.expressions import Node, number_text, to_text
 from mesolve.model.limits import MAX_COEFFICIENT, MAX_COUNT, MAX_REACTANTS
 from mesolve.model.places import Place
 from mesolve.model.program import Network, evaluate, propensities
-from mesolve.model.structure import Coefficient, Structure, side_text
+from mesolve.model.structure import Coefficient, Structure
+from mesolve.model.syntax import side_text
 
 _DEFAULT_START_SEARCH = 1000
 
@@ -148,4 +149,4 @@ def _whole(value: float, limit: int, what: str, source: Node | tuple[Structure, 
     if 0 <= value <= limit and abs(value - round(value)) <= min(1e-12 * max(value, 1.0), 1e-3):
         return round(value)
     place: Place = source[0].place_of(source[1]) if isinstance(source, tuple) else source.place
-    raise place.error(f"{what} comes to {value:.15g}, but must be a whole number from 0 to {limit:,}.")
+    raise NotWholeError(place.located(f"{what} comes to {value:.15g}, but must be a whole number from 0 to {limit:,}."))

@@ -129,7 +129,7 @@ def test_python_names_are_verbs_too(command, name, verb):
 
 def test_help_says_what_a_scheme_is(command):
     for verb in ("solve", "sweep", "show"):
-        assert "SCHEME is a scheme or SBML file" in command(verb, "--help")[1]
+        assert "SCHEME is a scheme, SBML or Antimony file" in command(verb, "--help")[1]
     assert "\n    c=2,3,4 " in command("sweep", "--help")[1]
 
 

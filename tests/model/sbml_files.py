@@ -38,7 +38,7 @@ def math(formula):
     return " ".join(libsbml.writeMathMLToString(libsbml.parseL3Formula(formula)).partition("?>")[2].split())
 
 
-def species(name, amount=None, **attributes):
+def species(name, amount=None, /, **attributes):
     flags = {"hasOnlySubstanceUnits": True, "boundaryCondition": False, "constant": False}
     return tag("species", **{"id": name, "compartment": "cell", "initialAmount": amount, **flags, **attributes})
 
@@ -100,6 +100,12 @@ def load_text(folder, text, /, **values):
     path = folder / "model.xml"
     path.write_text(text, encoding="utf-8")
     return mesolve.load(path, **values)
+
+
+def load_sized(folder, size, *elements, values=None, **options):
+    path = folder / "model.xml"
+    path.write_text(document(*elements, **options), encoding="utf-8")
+    return mesolve.from_sbml(path, size=size, **(values or {}))
 
 
 def load(folder, *elements, values=None, **options):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sbml_files import DECAY, compartment, event, load, parameter, reaction, species
+from sbml_files import DECAY, compartment, event, initial, jumps, load, parameter, reaction, rule, species
 
 import mesolve
 
@@ -81,3 +81,67 @@ def test_a_timed_reset_evolves_to_its_closed_form(tmp_path):
     means = mesolve.evolve(scheme, [0.25, 0.5, 1]).mean_count
     np.testing.assert_allclose(means.sel(species="X"), [10 * np.exp(-0.5), 20, 20 * np.exp(-1)], rtol=1e-8)
     np.testing.assert_allclose(means.sel(species="B"), [1, 4, 4], rtol=1e-8)
+
+
+FEED = (species("X", 0), parameter("k", 1, constant=False), parameter("T", 5), reaction("feed", "", "X", "k"))
+
+
+def feed_rates(scheme, times=(0, 2, 4, 6, 8)):
+    return [jumps(scheme, time, X=0).get("X+1", 0) for time in times]
+
+
+@pytest.mark.parametrize(
+    ("events", "expected"),
+    [
+        ([event("e", "time >= 5", k="3")], [1, 1, 1, 3, 3]),
+        ([event("e", "T < time", k="time")], [1, 1, 1, 5, 5]),
+        ([event("late", "time == 7", k="k + 1"), event("early", "time > 1", k="10*k")], [1, 10, 10, 10, 11]),
+        ([event("e", "time > 3 && time < 5", k="3")], [1, 1, 3, 3, 3]),
+        ([event("e", "time > 5 && time < 3", k="3")], [1] * 5),
+        ([event("e", "time > 3 && T > 9", k="3")], [1] * 5),
+        ([event("e", "time >= 0", k="3")], [1] * 5),
+        ([event("e", "time > 0", k="3")], [3] * 5),
+        ([event("e", "time < 3", k="3")], [1] * 5),
+        ([event("e", "time < 3", at_start=True, k="3")], [3] * 5),
+        ([event("e", "time >= 1", delay="T - 1", k="3")], [1, 1, 1, 3, 3]),
+        ([event(f"e{n}", f"time >= {n / 50}", k="k + 1") for n in range(1, 301)], [1, 101, 201, 301, 301]),
+    ],
+)
+def test_timed_events_set_a_parameter(tmp_path, events, expected):
+    assert feed_rates(load(tmp_path, *FEED, *events)) == expected
+
+
+def test_a_switched_parameter_evolves_to_its_closed_form(tmp_path):
+    scheme = load(tmp_path, *FEED, event("e", "time >= T", k="3"), values={"k": 2})
+    for switch in (5, 1):
+        result = mesolve.evolve(scheme.with_values(T=switch), [10])
+        np.testing.assert_allclose([result.mean_count.item(), result.variance.item()], 30 - switch, rtol=1e-7)
+
+
+def test_an_event_reads_a_parameter_before_setting_it(tmp_path):
+    free = (parameter("k", 4, constant=False), parameter("twice", constant=False), rule("twice", "2*k"))
+    events = (event("a", "time >= 1", k="7", X="twice"), event("b", "time >= 2", Y="k + first"))
+    assert counts(tmp_path, *free, parameter("first"), initial("first", "k"), *events) == [[1, 2], [8, 2], [8, 11]]
+
+
+def test_no_override_can_reorder_timed_events_unseen(tmp_path):
+    events = (event("a", "time >= T", k="2"), event("b", "time >= 7", k="9"))
+    assert feed_rates(load(tmp_path, *FEED, *events)) == [1, 1, 1, 2, 9]
+    assert feed_rates(load(tmp_path, *FEED, *events, values={"T": 7.5})) == [1, 1, 1, 1, 2]
+    with pytest.raises(mesolve.SchemeError, match="T < 7"):
+        load(tmp_path, *FEED, *events).with_values(T=7.5)
+
+
+@pytest.mark.parametrize(
+    ("events", "reason"),
+    [
+        ([event("e", "time >= 1", k="X")], "depends on the counts"),
+        ([event("e", "time >= k", k="k + 1")], "one fixed time"),
+        ([event("e", "time >= 1 && X > 2", k="2")], "one fixed time"),
+        ([event("a", "time >= 5", k="2"), event("e", "time > T", k="3")], "same moment"),
+        ([event("e", "time >= 1", delay="1", k="2*k")], "a delay"),
+    ],
+)
+def test_a_parameter_with_no_fixed_course_is_refused(tmp_path, events, reason):
+    with pytest.raises(mesolve.SchemeError, match=f"event 'e': .*{reason}"):
+        load(tmp_path, *FEED, *events)

@@ -15,10 +15,11 @@ from mesolve.model.scheme import system_of
 SCHEMES = [
     "λ X -> 0 @ μ\n0 -> Ω + X @ 0.1 + 0.2\nλ = 3\nμ = 1/3\nlamda = 1.2345678901234567e-200\nuntil Ω > λ",
     "A + A + B <-> C @ k, 3000000000\nk = 2*pi\nA = 4\nB = A - 1\nshare = C/(1 + A)\nreport share, k",
-    "E + S => E + P @ 5\n2 S => S @ S^2\nS = 3",
+    "E + S => E + P @ 5*(E > 0)\n2 S => S @ S^2\nS = 3",
     "0 -> A @ 2 + sin(t) + (A > 2) + where(A, 1, 2)\nA => 0 @ mod(A, 3) + min(A, 2, 5) + max(A, 1)\nuntil t > 1",
     "A => 0 @ binomial(A, c) + gamma(A + c) + sqrt(A)*log(A + 1)*ceil(A/2)\nc = 2\nA = 3",
     "0 -> t @ pi + scheme\nt -> 0 @ compartment*reaction1\npi = 2\nscheme = 1\ncompartment = 1\nreaction1 = 2",
+    "grow: 0 -> A @ hill(A, 2, 3, 4) + log10(A + 1) + log2(A + 3)\nλ: A <-> B @ 1, hillr(A, 1, 2, 3)",
     "A -> 2 A @ -k\nk = -0.5\n3 A -> A @ 1e-3",
     "A -> B @ 1\nA = 4\nwhen B >= 3: A = A + B, B = 0\nwhen t >= 2: A = 1",
 ]
@@ -66,10 +67,30 @@ def test_a_reaction_of_high_order(tmp_path, order):
     assert jumps(round_trip(tmp_path, scheme), A=1020) == pytest.approx(jumps(scheme, A=1020), rel=1e-12, abs=0)
 
 
-def test_the_law_itself_is_zero_where_reactants_are_lacking():
-    document = libsbml.readSBMLFromString(mesolve.to_sbml(mesolve.parse("2 A => B @ 5\nB -> 0 @ 3")))
-    laws = [libsbml.formulaToL3String(r.getKineticLaw().getMath()) for r in document.getModel().getListOfReactions()]
-    assert laws == ["piecewise(5, A >= 2, 0)", "3 * B"]
+@pytest.mark.parametrize(
+    ("line", "at_two"),
+    [
+        ("2 S => I @ 5*(I < 9)*(S > 0)", 5),
+        ("S + I => 2 I @ 3*S*I/(S + I)", 3),
+        ("S => I @ S*log(S)", 2 * np.log(2)),
+        ("S -> I @ 1/I", 1),
+        ("S -> I @ 3", 6),
+    ],
+)
+def test_the_law_itself_is_zero_where_reactants_are_lacking(line, at_two):
+    """By libsbml's arithmetic, as another program would find it."""
+    for count, expected in ((0, 0), (2, at_two)):
+        document = libsbml.readSBMLFromString(mesolve.to_sbml(mesolve.parse(line, S=count, I=count)))
+        law = document.getModel().getReaction(0).getKineticLaw().getMath().deepCopy()
+        for name in "SI":
+            law.replaceArgument(name, libsbml.parseL3Formula(f"{count}.0"))
+        assert libsbml.SBMLTransforms.evaluateASTNode(law) == pytest.approx(expected, rel=1e-15, abs=0)
+
+
+def test_labels_become_ids():
+    text = mesolve.to_sbml(mesolve.parse("bind: A <-> B @ 1, 2\nk: B -> 0 @ k\nk = 1"))
+    document = libsbml.readSBMLFromString(text)
+    assert [r.getId() for r in document.getModel().getListOfReactions()] == ["bind", "bind_backward", "k_"]
 
 
 def test_a_parameter_that_was_built_in_cannot_be_changed(tmp_path):
@@ -87,6 +108,8 @@ def test_a_parameter_that_was_built_in_cannot_be_changed(tmp_path):
         ("0 -> poisson(3) P @ 1", "poisson"),
         ("all P -> survivors(0.5) P @ 1", "survivors"),
         ("0 -> P @ gamma(P + 0.5)", "no 'gamma'"),
+        ("0 -> P @ factorial(P/2)", "only whole numbers"),
+        ("0 -> P @ factorial(0.5)", "only whole numbers"),
         ("0 -> P @ binomial(9, P)", "no 'binomial'"),
         ("0 -> P @ 1\nwhen P > 5: P = 0\nwhen P > 5: P = P + 9", "same moment"),
     ],

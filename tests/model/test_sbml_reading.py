@@ -61,10 +61,13 @@ def test_local_parameters_shadow_ids_of_every_kind(tmp_path):
     assert jumps(changed, X=3) == {"X-1": 3, "X+1": 105.25, "X+2": 9}
 
 
-@pytest.mark.parametrize(("as_amount", "dimensions", "rate"), [(True, 3, 20), (False, 3, 5), (False, 0, 20)])
-def test_an_id_is_a_concentration_or_an_amount(tmp_path, as_amount, dimensions, rate):
+@pytest.mark.parametrize(
+    ("as_amount", "dimensions", "size", "rate"),
+    [(True, 3, 4, 20), (False, 3, 4, 5), (False, 0, 4, 5), (False, 0, None, 20)],
+)
+def test_an_id_is_a_concentration_or_an_amount(tmp_path, as_amount, dimensions, size, rate):
     amount = species("X", 10, hasOnlySubstanceUnits=as_amount)
-    scheme = load(tmp_path, compartment(4, dimensions=dimensions), amount, *DECAY[1:])
+    scheme = load(tmp_path, compartment(size, dimensions=dimensions), amount, *DECAY[1:])
     assert jumps(scheme, X=10) == {"X-1": rate}
 
 
@@ -165,6 +168,14 @@ def test_a_reaction_id_is_its_rate(tmp_path):
 )
 def test_mathml(tmp_path, law, expected):
     assert birth_rate(tmp_path, law) == close(expected)
+
+
+@pytest.mark.parametrize(("base", "most"), [(2, 49), (3, 30), (5, 21), (10, 15)])
+def test_logarithms_and_roots_of_perfect_powers_are_exact(tmp_path, base, most):
+    logarithm = load(tmp_path, species("X", 0), reaction("birth", "", "X", f"log({base}, X)"))
+    assert [jumps(logarithm, X=base**n)["X+1"] for n in range(1, most)] == list(range(1, most))
+    root = load(tmp_path, species("X", 0), reaction("birth", "", "X", f"root({base}, X)"))
+    assert [jumps(root, X=n**base).get("X+1", 0) for n in range(30)] == list(range(30))
 
 
 def test_a_piecewise_with_no_match_is_an_error_when_reached(tmp_path):

@@ -71,6 +71,8 @@ def _at_start(result: "xr.Dataset") -> dict[str, float]:
 
 
 def _summary(result: "xr.Dataset", scalars: dict[str, Any]) -> str:
+    from mesolve.results.provenance import titled
+
     attrs, error = result.attrs, scalars["error_estimate"]
     digits = max(min(_MOST_DIGITS, math.floor(-math.log10(error))), 1)
     lines = [f"Fate: {_FATES[attrs['fate']]}"] if "fate" in attrs else []
@@ -82,7 +84,7 @@ def _summary(result: "xr.Dataset", scalars: dict[str, Any]) -> str:
             lines.append(f"{label} {short}" + (f"  ({full})" if full != short else ""))
     for name, mean in scalars.get("mean_count", {}).items():
         shown = min(digits, 6)
-        lines.append(f"{name}: mean {mean:.{shown}g}, variance {scalars['variance'][name]:.{shown}g}")
+        lines.append(f"{titled(name, attrs)}: mean {mean:.{shown}g}, variance {scalars['variance'][name]:.{shown}g}")
     lines.append(f"Relative error about {error:.0e}; {attrs['states']:,} states, {attrs['method']} method")
     return "\n".join(lines)
 

@@ -8,10 +8,10 @@ import unicodedata
 from functools import reduce
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from mesolve.model.expressions import Call, Name, Node, Number, number, number_text, to_text
+from mesolve.model.expressions import COMPARISONS, Call, Name, Node, Number, number, number_text, to_text
+from mesolve.model.folding import vanishes_below
 from mesolve.model.limits import MAX_REACTANTS
 from mesolve.model.precise import evaluate_precisely
-from mesolve.model.sbml.laws import vanishes_below
 from mesolve.model.sbml.mathml import add_math
 from mesolve.model.sbml.simultaneity import Manner, check_simultaneous
 from mesolve.model.sbml.statements import NAMESPACE, fresh, respelled
@@ -20,6 +20,22 @@ from mesolve.model.system import System
 
 _CORE = "http://www.sbml.org/sbml/level3/version2/core"
 _FACTORS_IN_A_GROUP = 20
+_KEEP_WHOLE = ("+", "-", "*", "unary -", "abs", "min", "max", "mod", "factorial")
+_ALWAYS_DEFINED = (
+    *COMPARISONS,
+    *"+-*",
+    "unary -",
+    "and",
+    "or",
+    "not",
+    "where",
+    "abs",
+    "min",
+    "max",
+    "sin",
+    "cos",
+    "exp",
+)
 
 
 def to_sbml(scheme: Scheme) -> str:
@@ -43,6 +59,11 @@ def _refuse_draws(system: System) -> None:
 
 
 def _ids(names: list[str], taken: set[str]) -> dict[str, str]:
+    taken.update(names, ("t", "pi"))
+    return {name: name if name.isascii() else fresh(_in_ascii(name), taken) for name in names}
+
+
+def _in_ascii(name: str) -> str:
     """An id holds only ASCII, so λ becomes lamda, as Unicode spells it."""
 
     def spelled(match: re.Match[str]) -> str:
@@ -50,9 +71,7 @@ def _ids(names: list[str], taken: set[str]) -> dict[str, str]:
         word = re.sub(r"\W", "", words.split()[-1])
         return word.title() if match[0].isupper() else word.lower()
 
-    taken.update(names, ("t", "pi"))
-    ascii_names = {name: re.sub(r"^(?=\d)", "_", re.sub(r"[^\x00-\x7f]", spelled, name)) for name in names}
-    return {name: name if name.isascii() else fresh(ascii_names[name], taken) for name in names}
+    return re.sub(r"^(?=\d)", "_", re.sub(r"[^\x00-\x7f]", spelled, name))
 
 
 class _Writer:
@@ -108,7 +127,8 @@ class _Writer:
 
     def _add_reaction(self, r: int) -> None:
         system = self._system
-        id_ = fresh(f"reaction{r + 1}", self._taken)
+        label = self._document.reactions[r].label
+        id_ = fresh(_in_ascii(label) or f"reaction{r + 1}", self._taken)
         reaction = SubElement(self._lists["Reactions"], "reaction", id=id_, reversible="false")
         sides: dict[str, dict[str, int]] = {"reactant": {}, "product": {}}
         for term in (term for term in system.structure.coefficients if term.reaction == r):
@@ -130,13 +150,26 @@ class _Writer:
     def _propensity(self, r: int, reactants: dict[str, int]) -> Node:
         """SBML's law is the whole propensity, so it must itself be zero where reactants are lacking."""
         line = self._document.reactions[r]
-        law = line.rate
+        law, rate = line.rate, self._system.structure.expressions[r]
         for name, count in reactants.items():
-            if line.mass_action:
-                law = _times_binomial(law, Name(name), count)
-            elif not vanishes_below(self._system.structure.expressions[r], name, count):
-                law = Call("where", (Call(">=", (Name(name), number(count))), law, Number("0")), line.place)
+            law = _times_binomial(law, Name(name), count) if line.mass_action else law
+        # Zero times an undefined factor, such as 1/(S + I) or log(A), is undefined.
+        is_defined = self._is_always_defined(rate)
+        for name, count in reactants.items():
+            if count and not (is_defined and (line.mass_action or vanishes_below(rate, name, count))):
+                law = Call("where", (Call(">", (Name(name), number(count - 1))), law, Number("0")), line.place)
         return law
+
+    def _is_always_defined(self, node: Node) -> bool:
+        if not isinstance(node, Call) or not self._names.varying(node):
+            return True
+        last = node.arguments[-1]
+        is_safe = (
+            node.function in _ALWAYS_DEFINED
+            or (node.function == "/" and not self._names.varying(last))
+            or (node.function == "^" and isinstance(last, Number) and last.text.isdigit())
+        )
+        return is_safe and all(map(self._is_always_defined, node.arguments))
 
     def _add_events(self) -> None:
         resets = self._document.resets
@@ -180,9 +213,9 @@ class _Writer:
             if count is None or not 0 <= count <= MAX_REACTANTS:
                 raise node.place.error("SBML has no 'binomial'. It is written out only for a fixed, whole second part.")
             return _times_binomial(Number("1"), first, count)
+        if node.function in ("gamma", "factorial") and not self._is_whole(self._names.written_out(node.arguments[0])):
+            raise node.place.error("SBML has no 'gamma', and its factorial takes only whole numbers.")
         if node.function == "gamma":
-            if not self._is_whole(self._names.written_out(node.arguments[0])):
-                raise node.place.error("SBML has no 'gamma', and its factorial takes only whole numbers.")
             return Call("factorial", (Call("-", (first, Number("1")), node.place),), node.place)
         return Call(node.function, arguments, node.place)
 
@@ -195,11 +228,15 @@ class _Writer:
         return int(value)
 
     def _is_whole(self, node: Node) -> bool:
-        if isinstance(node, Call) and node.function in ("+", "-", "*", "unary -"):
+        if not self._names.varying(node):
+            return self._whole_constant(node) is not None
+        if not isinstance(node, Call):
+            return node != Name("t") or "t" in self._system.species
+        if node.function in _KEEP_WHOLE:
             return all(map(self._is_whole, node.arguments))
-        if isinstance(node, Name) and node.name in self._system.species:
-            return True
-        return not self._names.varying(node) and float(evaluate_precisely(node, self._system.parameters)).is_integer()
+        if node.function == "^" and isinstance(exponent := node.arguments[1], Number) and exponent.text.isdigit():
+            return self._is_whole(node.arguments[0])
+        return node.function in ("floor", "ceil", *COMPARISONS)
 
 
 def _times_binomial(factor: Node, n: Node, k: int) -> Node:

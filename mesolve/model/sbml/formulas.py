@@ -20,6 +20,7 @@ ZERO, ONE = Number("0"), Number("1")
 _MAX_NESTING = 100
 _LONGEST_PLAIN_CHAIN = 64
 _GROUP = 16
+_NEAREST_LOG, _NEAREST_ROOT = "floor(log(b)/log(a) + 0.5)", "max(1, floor(b^(1/a) + 0.5))"
 
 
 def _by_code(table: dict[str, str]) -> dict[int, str]:
@@ -47,14 +48,21 @@ _RECIPES = {
             "LOGICAL_NOT": "not a",
             "POWER": "a^b",
             "FUNCTION_POWER": "a^b",
-            "FUNCTION_LOG": "log(b)/log(a)",
-            "FUNCTION_ROOT": "b^(1/a)",
+            # The nearest whole answer is taken out first, so that a perfect power gives exactly that.
+            "FUNCTION_LOG": f"{_NEAREST_LOG} + log(b/a^{_NEAREST_LOG})/log(a)",
+            "FUNCTION_ROOT": f"{_NEAREST_ROOT}*(b/{_NEAREST_ROOT}^a)^(1/a)",
             "FUNCTION_QUOTIENT": "where(a/b < 0, ceil(a/b), floor(a/b))",
             "FUNCTION_REM": "a - b*where(a/b < 0, ceil(a/b), floor(a/b))",
             "LOGICAL_IMPLIES": "not a or b",
             "RELATIONAL_NEQ": "a != b",
         }
     ).items()
+}
+# A root or a logarithm, by its degree or base, that the scheme language has.
+_NAMED = {
+    (libsbml.AST_FUNCTION_ROOT, Number("2")): "sqrt",
+    (libsbml.AST_FUNCTION_LOG, Number("2")): "log2",
+    (libsbml.AST_FUNCTION_LOG, Number("10")): "log10",
 }
 _RELATIONS = _by_code(
     {"RELATIONAL_EQ": "==", "RELATIONAL_LT": "<", "RELATIONAL_LEQ": "<=", "RELATIONAL_GT": ">", "RELATIONAL_GEQ": ">="}
@@ -140,8 +148,8 @@ class Formulas:
         code = ast.getType()
         if code == libsbml.AST_FUNCTION:
             return self._applied(ast.getName() or "", arguments, source)
-        if code == libsbml.AST_FUNCTION_ROOT and len(arguments) == 2 and arguments[0] == Number("2"):
-            return Call("sqrt", (arguments[1],), source)
+        if len(arguments) == 2 and isinstance(arguments[0], Number) and (code, arguments[0]) in _NAMED:
+            return Call(_NAMED[code, arguments[0]], (arguments[1],), source)
         if code in _RECIPES and len(arguments) == len(set(mentions(_RECIPES[code]))):
             return _filled(_RECIPES[code], dict(zip("ab", arguments, strict=False)), source)
         if (node := _of_any_length(code, arguments, source)) is not None:
@@ -198,7 +206,7 @@ def _of_any_length(code: int, arguments: list[Node], source: Source) -> Node | N
     if code == libsbml.AST_FUNCTION_PIECEWISE and arguments:
         # With no 'otherwise', the value is undefined: an error only if it is ever needed.
         otherwise = arguments[-1] if len(arguments) % 2 else Call("/", (ZERO, ZERO), source)
-        return _piecewise(list(zip(arguments[::2], arguments[1::2], strict=False)), otherwise, source)
+        return piecewise(list(zip(arguments[::2], arguments[1::2], strict=False)), otherwise, source)
     if code in _RELATIONS and len(arguments) >= 2:
         return chained([("and", Call(_RELATIONS[code], pair, source)) for pair in pairwise(arguments)], source)
     if code == libsbml.AST_LOGICAL_XOR:
@@ -214,12 +222,12 @@ def _of_any_length(code: int, arguments: list[Node], source: Source) -> Node | N
     return None
 
 
-def _piecewise(pieces: list[tuple[Node, Node]], otherwise: Node, source: Source) -> Node:
+def piecewise(pieces: list[tuple[Node, Node]], otherwise: Node, source: Source) -> Node:
     """A long table is halved, to keep the tree shallow."""
     if len(pieces) > _GROUP:
         early, late = pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]
         is_early = chained([("or", as_condition(condition)) for _, condition in early], source)
-        halves = _piecewise(early[:-1], early[-1][0], source), _piecewise(late, otherwise, source)
+        halves = piecewise(early[:-1], early[-1][0], source), piecewise(late, otherwise, source)
         return Call("where", (is_early, *halves), source)
     for value, condition in reversed(pieces):
         otherwise = Call("where", (condition, value, otherwise), source)

@@ -1,37 +1,11 @@
-"""What the form of a kinetic law shows, whatever its parameters' values: where it is zero, and its two directions."""
+"""The two directions of a kinetic law, found from its form."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 
-from mesolve.model.expressions import PRECEDENCE, Call, Name, Node, Number, mentions
-from mesolve.model.precise import OPERATIONS
+from mesolve.model.expressions import COMPARISONS, Call, Name, Node, Number, mentions
 
-_MOST_WORK = 20_000
-# These work on plain floats, and only division can raise.
-_FOLDS = {name: OPERATIONS[name] for name in (*PRECEDENCE, "min", "max", "abs") if name != "^"}
-_ZERO_AT_ZERO = ("sqrt", "sin", "tan", "tanh", "floor", "ceil")
-
-
-def folded(node: Node, known: Mapping[str, float], positive_powers: bool = False) -> float | None:
-    """The value, if the `known` names settle it. With `positive_powers`, an unknown exponent counts as positive."""
-    if not isinstance(node, Call):
-        return float(node.text) if isinstance(node, Number) else known.get(node.name)
-    function, values = node.function, [folded(part, known, positive_powers) for part in node.arguments]
-    if function == "where":
-        return values[1 if values[0] else 2] if values[0] is not None or values[1] == values[2] else None
-    if (function in ("*", "and") and 0 in values) or (function in ("/", *_ZERO_AT_ZERO) and values[0] == 0):
-        return 0.0
-    if function == "^" and values[0] == 0:
-        return 0.0 if (positive_powers if values[1] is None else values[1] > 0) else None
-    if None in values or function not in _FOLDS or (function == "/" and values[1] == 0):
-        return None
-    return float(_FOLDS[function](*values))
-
-
-def vanishes_below(law: Node, species: str, count: int) -> bool:
-    """Whether the law is sure to be zero wherever there are fewer than `count` of the species."""
-    if count * getattr(law, "size", 1) > _MOST_WORK:
-        return False
-    return all(folded(law, {species: n}) == 0 for n in range(count))
+_SIGNED = ("-", "unary -", "log", "log2", "log10", "sin", "cos", "tan")
+_NEVER_NEGATIVE = (*COMPARISONS, "and", "or", "not", "exp", "abs", "sqrt")
 
 
 def differences(law: Node, varies: Callable[[Node], bool]) -> Iterator[tuple[Node, Node]]:
@@ -92,3 +66,25 @@ def _total(terms: list[Node]) -> Node:
         return terms[0]
     half = (len(terms) + 1) // 2
     return Call("+", (_total(terms[:half]), _total(terms[half:])), terms[0].place)
+
+
+def may_be_negative(law: Node, varies: Callable[[Node], bool]) -> bool:
+    """Whether the counts can turn the law's sign, with parameters taken as positive."""
+    if not isinstance(law, Call) or not varies(law) or law.function in _NEVER_NEGATIVE:
+        return False
+    if law.function in _SIGNED:
+        return True
+    first, last = law.arguments[0], law.arguments[-1]
+    if law.function == "*" and _counts_pairs(law, varies):
+        return may_be_negative(first, varies)
+    if law.function == "^":
+        return may_be_negative(first, varies) and last != Number("2")
+    parts = [may_be_negative(part, varies) for part in law.arguments[law.function == "where" :]]
+    return all(parts) if law.function == "max" else any(parts)
+
+
+def _counts_pairs(product: Call, varies: Callable[[Node], bool]) -> bool:
+    other, factor = product.arguments
+    if not isinstance(factor, Call) or factor.function != "-":
+        return False
+    return not varies(factor.arguments[1]) and _share_a_count(factor.arguments[0], other, varies)

@@ -11,7 +11,7 @@ _TAGS = {
     **{name: name for name in ("and", "or", "not", "exp", "sin", "cos", "tan", "tanh", "abs", "floor", "min", "max")},
     **{"+": "plus", "-": "minus", "unary -": "minus", "*": "times", "/": "divide", "^": "power"},
     **{"<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "==": "eq", "!=": "neq"},
-    **{"log": "ln", "sqrt": "root", "ceil": "ceiling", "factorial": "factorial"},
+    **{"log": "ln", "log2": "log", "log10": "log", "sqrt": "root", "ceil": "ceiling", "factorial": "factorial"},
 }
 
 
@@ -40,6 +40,8 @@ def _add(parent: Element, node: Node, ids: Mapping[str, str], condition: bool) -
     else:
         apply = SubElement(parent, "apply")
         SubElement(apply, _TAGS[node.function])
+        if _TAGS[node.function] == "log":
+            _add_number(SubElement(apply, "logbase"), node.function.removeprefix("log"))
         for argument in node.arguments:
             _add(apply, argument, ids, node.function in ("and", "or", "not"))
 

@@ -1,22 +1,45 @@
 """Write a model's reactions as lines of a scheme, each kinetic law as a whole propensity."""
 
+import math
 from collections.abc import Collection
 from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
 from mesolve.model.expressions import Call, Name, Node, Number, number
+from mesolve.model.folding import folded, vanishes_below
+from mesolve.model.limits import MAX_REACTANTS
 from mesolve.model.sbml.formulas import ONE, ZERO
-from mesolve.model.sbml.laws import differences, folded, vanishes_below
+from mesolve.model.sbml.laws import differences, may_be_negative
 from mesolve.model.sbml.statements import Source, Statement
 from mesolve.model.sbml.symbols import Symbols
 
 Side = dict[str, Node]
 
-_WAYS_OUT = 'Write it as two irreversible reactions, or set reversible="false" if it runs one way only.'
+_WAYS_OUT = (
+    'Write it as two irreversible reactions, or set reversible="false" if it runs one way only. '
+    "Given a size, its net rate is used."
+)
+_ONE_WAY = (
+    "it is marked reversible, but its law has no backward part, so it is read as one way. "
+    'If that is right, set reversible="false".'
+)
+_NET_RATE = (
+    "its law cannot be split into a forward and a backward rate, so it runs whichever way the net rate points. "
+    "The mean field is right, but the noise is too small. Write it as two irreversible reactions."
+)
+_FRACTIONAL = (
+    "a stoichiometry is a fraction, so several firings are taken as one. The mean field is right, but the noise "
+    "depends on that choice."
+)
+_UNREAD = (
+    "reactions use it up, but no kinetic law depends on it, so they stop when it runs out. "
+    'If it stands for a source, hold it constant: set boundaryCondition="true" on it.'
+)
 
 
 def reaction_statements(model: Any, symbols: Symbols, declared_reversible: Collection[str]) -> list[Statement]:
-    statements = []
+    statements, used_up = [], set()
     for name, law in symbols.laws.items():
         reaction, source = symbols.elements[name], symbols.sources[name]
         if reaction.isSetFast() and reaction.getFast():
@@ -25,20 +48,48 @@ def reaction_statements(model: Any, symbols: Symbols, declared_reversible: Colle
             symbols.species_named(modifier.getSpecies(), source)
         left = _side(reaction.getListOfReactants(), model, symbols, source)
         right = _side(reaction.getListOfProducts(), model, symbols, source)
+        used_up |= {species for species in left if folded(_used_up(species, left, right), {}) != 0}
+        scale: Node | None = symbols.size
+        if symbols.size and (firings := _common_denominator([*left.values(), *right.values()])) > 1:
+            left, right = ({n: _multiple(count, firings) for n, count in side.items()} for side in (left, right))
+            scale, name = Call("/", (symbols.size, number(firings)), source), f"{name}, {firings} firings at once"
+            symbols.warn(source, _FRACTIONAL)
         # Level 2 calls a reaction reversible unless it says otherwise; few files that are silent mean it.
-        parts = reaction.getReversible() and _split(law, left, right, symbols, source, name in declared_reversible)
+        is_declared = reaction.getId() in declared_reversible
+        parts = reaction.getReversible() and _split(law, left, right, symbols, source, is_declared)
         if parts:
-            statements.append(_line(left, right, parts[0], symbols, source, f"{name}, forward"))
-            statements.append(_line(right, left, parts[1], symbols, source, f"{name}, backward"))
+            ways = [(left, right, parts[0], f"{name}, forward"), (right, left, parts[1], f"{name}, backward")]
         else:
-            statements.append(_line(left, right, law, symbols, source, name))
+            ways = [(left, right, law, name)]
+        for taken, made, rate, remark in ways:
+            propensity = Call("*", (scale, rate), source) if scale else rate
+            statements.append(_line(taken, made, propensity, symbols, source, remark))
+    for name in symbols.of_kind("species"):
+        if name in used_up and name not in symbols.read_by_laws:
+            symbols.warn(symbols.sources[name], _UNREAD)
     return statements
 
 
-def guard(condition: Node, species: str, source: Source) -> Statement:
+def _common_denominator(counts: list[Node]) -> int:
+    """The fewest firings that make every fixed stoichiometry whole; 1 if no moderate number does."""
+    values = [value for count in counts if (value := folded(count, {})) is not None and math.isfinite(value)]
+    firings = math.lcm(*(Fraction(value).limit_denominator(MAX_REACTANTS).denominator for value in values))
+    fits = firings <= MAX_REACTANTS and all(
+        math.isclose(v * firings, round(v * firings), rel_tol=1e-12) for v in values
+    )
+    return firings if fits else 1
+
+
+def _multiple(count: Node, firings: int) -> Node:
+    value = folded(count, {})
+    return Call("*", (number(firings), count), count.place) if value is None else number(round(value * firings))
+
+
+def guard(condition: Node, symbols: Symbols, source: Source, remark: str = "a constraint") -> Statement:
     """An idle reaction whose coefficient is undefined unless the condition holds, so no change of values escapes it."""
     coefficient = Call("where", (condition, ZERO, Call("/", (ZERO, ZERO))), source)
-    return Statement("{} {} => 0 @ 0", (_without_exponents(coefficient), Name(species)), source, "a constraint")
+    species = next(name for name in symbols.of_kind("species") if name in symbols.counted)
+    return Statement("{} {} => 0 @ 0", (_without_exponents(coefficient), Name(species)), source, remark)
 
 
 def _side(references: Any, model: Any, symbols: Symbols, source: Source) -> Side:
@@ -46,7 +97,7 @@ def _side(references: Any, model: Any, symbols: Symbols, source: Source) -> Side
     for reference in references:
         name = reference.getSpecies()
         species = symbols.elements[name]
-        if species.getBoundaryCondition():
+        if species.getBoundaryCondition() or name in symbols.held:
             continue
         count = _stoichiometry(reference, symbols, source)
         if factor := species.getConversionFactor() or model.getConversionFactor():
@@ -87,17 +138,24 @@ def _split(
         lost = (name for name in consumed if folded(_used_up(name, consumed, made), {}) != 0)
         return all(folded(rate, {name: 0}, positive_powers=True) == 0 for name in lost)
 
+    written_out = symbols.written_out(law, source)
     found = [
         (symbols.formulas.charged(forward, source), symbols.formulas.charged(backward, source))
-        for forward, backward in differences(symbols.written_out(law, source), symbols.varies)
+        for forward, backward in differences(written_out, symbols.reads_counts)
     ]
     sound = [
         pair for pair in found if stops_when_empty(pair[0], left, right) and stops_when_empty(pair[1], right, left)
     ]
     if len(sound) == 1:
         return sound[0]
-    if not found and not declared:
+    is_one_way = not may_be_negative(written_out, symbols.reads_counts)
+    if is_one_way and declared:
+        symbols.warn(source, _ONE_WAY)
+    if is_one_way or not (found or declared or symbols.size):
         return None
+    if symbols.size:
+        symbols.warn(source, _NET_RATE)
+        return Call("max", (ZERO, law), source), Call("max", (ZERO, Call("unary -", (law,), source)), source)
     reason = "it is not a difference of two rates"
     if found:
         reason = "it is a difference in several ways" if sound else "a part is not zero when its reactants are gone"

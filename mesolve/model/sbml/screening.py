@@ -2,7 +2,8 @@
 
 libsbml expands entities, recurses on the C stack, and reads "2.5" as the integer 2. Expat, driven from here,
 stops at the first sign of any of those. Notes, annotations and optional packages hold no mathematics, and libsbml
-takes minutes over deep ones, so they are cut out.
+takes minutes over deep ones, so they are cut out. Attributes that Level 3 requires, and that files omit all the same,
+are filled in with Level 2's defaults.
 """
 
 import re
@@ -20,6 +21,22 @@ MAX_ELEMENTS = 200_000  # not counting those that are cut out
 _ASIDES = ("notes", "annotation", "annotation-xml", "message")
 _DISTRIBUTION = "http://sbml.org/annotations/distribution"
 
+_DRAWING = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d/(layout|render)/version\d")
+_EMPTY_SET = re.compile(r"SBO(:|_|%3A)0000291$")
+# 'constant' only restricts what may change a value, so false is always safe.
+_DEFAULTS = {
+    "compartment": {"constant": "false"},
+    "species": {"hasOnlySubstanceUnits": "false", "boundaryCondition": "false", "constant": "false"},
+    "parameter": {"constant": "false"},
+    "reaction": {"reversible": "true", "fast": "false"},
+    "speciesReference": {"stoichiometry": "1", "constant": "false"},
+    "event": {"useValuesFromTriggerTime": "true"},
+    "trigger": {"initialValue": "true", "persistent": "true"},
+    "unit": {"exponent": "1", "scale": "0", "multiplier": "1"},
+}
+
+_TAG_NAME = re.compile(rb"<[^\s/>]+")
+_ATTRIBUTE = re.compile(rb"""\s+([^\s=]+)\s*=\s*("[^"]*"|'[^']*')""")
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 _WHOLE = r"[-+]?[0-9]{1,10}"
 _REAL = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|INF|NaN)"
@@ -39,6 +56,8 @@ class Screened:
     text: str = ""
     packages: list[str] = field(default_factory=list)
     declared_reversible: set[str] = field(default_factory=set)
+    empty_sets: set[str] = field(default_factory=set)
+    filled_in: set[str] = field(default_factory=set)
     annotations: list[tuple[str, dict[str, str], int]] = field(default_factory=list)
 
 
@@ -67,6 +86,7 @@ class _Screen:
         self._kept: list[bytes] = []
         self._kept_until = self._elements = 0
         self._optional: set[str] = set()
+        self._level = ("", "")
         self._open: list[_Open] = []
         self._parser = parser = expat.ParserCreate(namespace_separator=" ")
         parser.StartDoctypeDeclHandler = self._doctype
@@ -106,6 +126,15 @@ class _Screen:
             raise self._error("its annotation makes it a random draw, which a formula cannot hold.")
         if not is_aside:
             self._core_element(tag, attributes)
+        if any(
+            _EMPTY_SET.search(value) for name, value in attributes.items() if name.endswith(("sboTerm", "resource"))
+        ):
+            self._note_empty_set()
+
+    def _note_empty_set(self) -> None:
+        owner = next(item for item in self._open[::-1] if not item.is_aside)
+        if owner.tag == "species":
+            self._found.empty_sets.add(owner.attributes.get("id", ""))
 
     def _core_element(self, tag: str, attributes: dict[str, str]) -> None:
         self._elements += 1
@@ -115,6 +144,21 @@ class _Screen:
             self._found.declared_reversible.add(attributes.get("id", ""))
         if tag in ("parameter", "localParameter"):
             self._check_underflow(attributes.get("value", ""))
+        if self._level[0] == "3" and tag in _DEFAULTS:
+            self._fill_in(tag, attributes)
+
+    def _fill_in(self, tag: str, attributes: dict[str, str]) -> None:
+        missing = {name: value for name, value in _DEFAULTS[tag].items() if name not in attributes}
+        if self._level != ("3", "1"):
+            missing.pop("fast", None)
+        self._found.filled_in.update(f'{name}="{value}"' for name, value in missing.items() if name != "constant")
+        end = self._end_of_tag_name()
+        self._replace(end, end, "".join(f' {name}="{value}"' for name, value in missing.items()).encode())
+
+    def _end_of_tag_name(self) -> int:
+        found = _TAG_NAME.match(self._bytes, self._parser.CurrentByteIndex)
+        assert found
+        return found.end()
 
     def _root(self, tag: str, attributes: dict[str, str]) -> None:
         if tag != "sbml":
@@ -128,16 +172,31 @@ class _Screen:
                     raise self._error(f"the model requires the SBML package '{package}'. {hint}")
                 self._found.packages.append(package)
                 self._optional.add(uri)
+        self._level = (attributes.get("level", "").strip(), attributes.get("version", "").strip())
+        self._disown_packages()
+
+    def _disown_packages(self) -> None:
+        """Editors leave a layout's namespace on files of any level, and libsbml objects to one that it knows."""
+        position = self._end_of_tag_name()
+        while found := _ATTRIBUTE.match(self._bytes, position):
+            name, value, position = found[1], found[2][1:-1].decode(), found.end()
+            if name.endswith(b":required"):
+                self._cut(*found.span())
+            elif name.startswith(b"xmlns:") and (value in self._optional or _DRAWING.fullmatch(value)):
+                self._optional.add(value)
+                self._replace(*found.span(2), b'"urn:unread:' + name[6:] + b'"')
 
     def _characters(self, text: str) -> None:
         if self._open[-1].tag == "cn":
             self._open[-1].text.append(text)
+        elif self._open[-1].tag == "class" and text.strip() == "DEGRADED":  # CellDesigner's empty set
+            self._note_empty_set()
 
     def _end(self, _: str) -> None:
         closed = self._open.pop()
         if closed.is_aside:
-            if closed.children and self._open and not self._open[-1].is_aside:
-                self._cut(closed.start, self._bytes.index(b">", self._parser.CurrentByteIndex) + 1)
+            if (closed.children or closed.tag not in _ASIDES) and self._open and not self._open[-1].is_aside:
+                self._cut(closed.start, self._end_of(closed))
             elif self._open:
                 self._open[-1].children += 1
             return
@@ -150,8 +209,17 @@ class _Screen:
             self._open[-1].children += 1
             self._open[-1].height = max(self._open[-1].height, height)
 
+    def _end_of(self, element: _Open) -> int:
+        """Expat stands at an end tag's start, but just past an element that closes itself."""
+        here = self._parser.CurrentByteIndex
+        closes_itself = not element.children and self._bytes[here - 2 : here] == b"/>"
+        return here if closes_itself else self._bytes.index(b">", here) + 1
+
     def _cut(self, start: int, end: int) -> None:
-        self._kept += [self._bytes[self._kept_until : start], b"\n" * len(self._bytes[start:end].splitlines()[1:])]
+        self._replace(start, end, b"\n" * len(self._bytes[start:end].splitlines()[1:]))
+
+    def _replace(self, start: int, end: int, new: bytes) -> None:
+        self._kept += [self._bytes[self._kept_until : start], new]
         self._kept_until = end
 
     def _check_number(self, text: str, attributes: dict[str, str]) -> None:

@@ -15,9 +15,9 @@ import numpy as np
 
 from mesolve._errors import SchemeError
 from mesolve.model.expressions import Call, Node, mentions
+from mesolve.model.folding import folded
 from mesolve.model.places import Place
 from mesolve.model.resets import switch_times
-from mesolve.model.sbml.laws import folded
 from mesolve.model.structure import CompiledReset
 from mesolve.model.system import System
 

@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mesolve._errors import SchemeError
 from mesolve.model.expressions import Call, Name, Node, substitute, to_text, walk
 from mesolve.model.names import NOT_FOR_SPECIES, RESULT_NAMES
 from mesolve.model.places import Place
@@ -20,8 +19,8 @@ _LONGEST_REMARK = 300
 class Source(Place):
     """An SBML element, as a place. `text` describes it, as in "reaction 'decay'"."""
 
-    def error(self, message: str) -> SchemeError:
-        return SchemeError(f"{self.origin}, line {self.line}, {self.text}: {message}")
+    def located(self, message: str) -> str:
+        return f"{self.origin}, line {self.line}, {self.text}: {message}"
 
     def of(self, element: Any, kind: str, name: str | None = None) -> "Source":
         """Another element of the same file."""

@@ -3,15 +3,21 @@
 import graphlib
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
-from mesolve.model.expressions import Call, Name, Node, mentions, number, substitute
+from mesolve.model.expressions import Call, Name, Node, Number, mentions, number, substitute
+from mesolve.model.folding import folded
+from mesolve.model.parser import parse_expression
 from mesolve.model.places import suggestion
+from mesolve.model.precise import evaluate_precisely
 from mesolve.model.sbml.formulas import ZERO, Formulas
 from mesolve.model.sbml.statements import TIME, Source, Statement, fresh, note
+from mesolve.model.scheme import Remarks, Value
 
 _QUANTITIES = ("parameter", "compartment", "species", "species reference")
+_NAMED = ("parameter", "local parameter", "compartment", "species")
+_LONGEST_NAME = 80
 
 
 def references(reaction: Any) -> list[Any]:
@@ -21,11 +27,16 @@ def references(reaction: Any) -> list[Any]:
 class Symbols:
     """`counted` holds the species that reactions or events change; any other is a parameter or an abbreviation.
 
-    `supplied` names what the caller overrides, which therefore needs no value in the file.
+    `switched` holds the parameters and compartments that events set, and `held` the species that stand for nothing.
+    `supplied` is what the caller overrides, by id; it needs no value in the file. With a `size`, a species' name
+    stands for that many times its amount.
     """
 
-    def __init__(self, model: Any, source: Source, supplied: Collection[str]) -> None:
-        self.source, self.supplied = source, supplied
+    def __init__(
+        self, model: Any, source: Source, values: Mapping[str, Value], size: float | None, empty_sets: Collection[str]
+    ) -> None:
+        self.source = source
+        self.warnings: dict[str, list[Source]] = {}
         self.mentioned: set[str] = set()
         self.elements: dict[str, Any] = {}
         self.kinds: dict[str, str] = {}
@@ -33,18 +44,51 @@ class Symbols:
         for kind, element in _identified(model):
             self._declare(element.getId(), kind, element)
         self._locals = self._name_locals(model)
+        self.names = {n: own for n in self.of_kind(*_NAMED) if (own := _own_name(self.elements[n]))}
+        self.supplied = Remarks(names=self.names).by_id(values, self.elements)
         self.taken = set(self.elements)
+        self._values: dict[str, Node] = {}
+        self.size = None if size is None else self.define("size", number(size), source)
         functions = {name: self.elements[name] for name in self.of_kind("function definition")}
         self.formulas = Formulas(functions, "pi" in self.elements)
         self.rules, self.initials = self._assignments(model)
-        self.counted = self._changed_species(model)
         self.laws = {name: self._law(name) for name in self.of_kind("reaction")}
-        self._running = {n: self._assigned(n, self.rules[n]) for n in self.rules if n not in supplied} | self.laws
+        self._running = {n: self._assigned(n, self.rules[n]) for n in self.rules if n not in self.supplied} | self.laws
+        self.read_by_laws = self._read_by_laws()
+        self.held = {name for name in empty_sets if name not in self.read_by_laws}
+        self.counted, self.switched = self._changed(model)
         self._written_out = self._write_out_rules()
-        self._values = {n: value for n in self.kinds if (value := self._value(n)) is not None}
+        self._values |= {n: value for n in self.elements if (value := self._value(n)) is not None}
         # The names that hold the value, at the start, of something that varies.
         self.starts: dict[str, str] = {}
         self._freeze_initial_values()
+
+    def warn(self, source: Source, message: str) -> None:
+        self.warnings.setdefault(message, []).append(source)
+
+    def define(self, name: str, value: Node, source: Source) -> Name:
+        """Add a parameter that the file does not have, under a name that is free."""
+        name = fresh(name, self.taken)
+        self.kinds[name], self.sources[name], self._values[name] = "added parameter", source, value
+        return Name(name)
+
+    def switch(self, name: str, value: Node) -> None:
+        """Give one of `switched` its course in time."""
+        self._values[name] = value
+
+    def estimate(self, node: Node) -> float:
+        """A constant's value, given the caller's overrides; NaN if that is not plain."""
+        values: dict[str, float] = {}
+
+        def value_of(node: Node, depth: int) -> float:
+            for name in (mention.name for mention in mentions(node)):
+                if name not in values and name != "pi":
+                    values[name], given = math.nan, self.supplied.get(name)
+                    own = self._values.get(name) if given is None else parse_expression(str(given), "the given value")
+                    values[name] = value_of(own, depth + 1) if own and depth < 50 else math.nan
+            return float(evaluate_precisely(node, values))
+
+        return value_of(node, 0)
 
     def of_kind(self, *kinds: str) -> list[str]:
         return [name for name, kind in self.kinds.items() if kind in kinds]
@@ -57,16 +101,28 @@ class Symbols:
         if self.kinds.get(name) not in (*_QUANTITIES, "reaction"):
             raise source.error(f"unknown id '{name[:80]}'. {suggestion(name, self.of_kind(*_QUANTITIES)[:1000])}")
         self.mentioned.add(name)
-        size = self._size(name)
-        return Call("/", (Name(name), size), source) if size else Name(name)
+        scale = self._scale(name)
+        return Call("/", (Name(name), scale), source) if scale else Name(name)
 
     def as_amount(self, name: str, value: Node) -> Node:
         """Convert a value that is assigned to an id."""
-        size = self._size(name)
-        return Call("*", (value, size), self.sources[name]) if size else value
+        scale = self._scale(name)
+        return Call("*", (value, scale), self.sources[name]) if scale else value
+
+    def rounded(self, name: str, amount: Node) -> Node:
+        """With a size, a count is the nearest whole number."""
+        if not self.size or name not in self.counted:
+            return amount
+        if folded(amount, {}) == 0:
+            return ZERO
+        return Call("floor", (Call("+", (amount, Number("0.5")), self.sources[name]),), self.sources[name])
 
     def varies(self, node: Node) -> bool:
-        return any(n == TIME or n.name in self.counted or n.name in self._written_out for n in mentions(node))
+        changing = (self.counted, self.switched, self._written_out)
+        return any(n == TIME or any(n.name in names for names in changing) for n in mentions(node))
+
+    def reads_counts(self, written_out: Node) -> bool:
+        return any(name.name in self.counted for name in mentions(written_out))
 
     def written_out(self, node: Node, source: Source) -> Node:
         """With every rule that varies put in place of its name."""
@@ -86,18 +142,22 @@ class Symbols:
         while wanted:
             if (name := wanted.pop()) in needed or name not in self.kinds:
                 continue
-            if name not in self._values:
-                what = {"compartment": "size", "species": "initial amount"}.get(self.kinds[name], "finite value")
-                raise self.sources[name].error(
-                    f"it has no {what}, but needs one. Set it in the file, or pass {name}=1."
-                )
             needed.add(name)
-            wanted += [used.name for used in mentions(self._values[name])]
+            wanted += [used.name for used in mentions(self._required_value(name))]
         unused = [name for name in self.of_kind("compartment", "parameter", "local parameter") if name not in needed]
         return [
-            *(Statement("{} = {}", (Name(n), self._values[n]), self.sources[n]) for n in self.kinds if n in needed),
+            *(self._definition(name) for name in self.kinds if name in needed),
             *(note(self.sources[name], f"Nothing depends on the {self.sources[name].text}.") for name in unused),
         ]
+
+    def _definition(self, name: str) -> Statement:
+        return Statement("{} = {}", (Name(name), self._values[name]), self.sources[name], self.names.get(name, ""))
+
+    def _required_value(self, name: str) -> Node:
+        if name not in self._values:
+            what = {"compartment": "size", "species": "initial amount"}.get(self.kinds[name], "finite value")
+            raise self.sources[name].error(f"it has no {what}, but needs one. Set it in the file, or pass {name}=1.")
+        return self._values[name]
 
     def _declare(self, name: str, kind: str, element: Any) -> None:
         source = self.source.of(element, kind)
@@ -141,35 +201,58 @@ class Symbols:
             table[name], self.sources[name] = element, source
         return rules, initials
 
-    def _changed_species(self, model: Any) -> set[str]:
-        changes = [
-            (reference.getSpecies(), self.sources[reaction.getId()])
-            for reaction in model.getListOfReactions()
-            for reference in references(reaction)
-            if not self.species_named(reference.getSpecies(), self.sources[reaction.getId()]).getBoundaryCondition()
-        ]
+    def _read_by_laws(self) -> set[str]:
+        found: set[str] = set()
+        pending = list(self.laws.values())
+        while pending:
+            new = {name.name for name in mentions(pending.pop())} - found
+            found |= new
+            pending += [self._running[name] for name in new if name in self._running]
+        return found
+
+    def _changed(self, model: Any) -> tuple[set[str], set[str]]:
+        """The species, and the other quantities, that reactions or events change."""
+        changes = []
         for event in model.getListOfEvents():
             source = self.source.of(event, "event")
             for name in (assignment.getVariable() for assignment in event.getListOfEventAssignments()):
-                if self.kinds.get(name) != "species":
-                    raise source.error(
-                        f"it assigns to the {self.kinds.get(name, 'unknown id')} '{name}', but an event can only reset "
-                        "counts. To switch a value at a set time, give it an assignment rule with a piecewise."
-                    )
+                if self.kinds.get(name) not in ("species", "parameter", "compartment"):
+                    raise source.error(f"it assigns to '{name[:80]}', which is no species, parameter or compartment.")
                 changes.append((name, source))
+                self.held.discard(name)
+        changes[:0] = [
+            (name, self.sources[reaction.getId()])
+            for reaction in model.getListOfReactions()
+            for name in (reference.getSpecies() for reference in references(reaction))
+            if not self.species_named(name, self.sources[reaction.getId()]).getBoundaryCondition()
+            and name not in self.held
+        ]
         for name, source in changes:
             if name in self.rules or self.elements[name].getConstant():
                 raise source.error(
                     f"it changes '{name}', which is {'set by a rule' if name in self.rules else 'constant'}."
                 )
-        return {name for name, _ in changes}
+        counted = {name for name, _ in changes if self.kinds[name] == "species"}
+        return counted, {name for name, _ in changes} - counted
 
-    def _size(self, name: str) -> Name | None:
-        """The compartment, for a species whose id means a concentration."""
-        if self.kinds[name] != "species" or self.elements[name].getHasOnlySubstanceUnits():
+    def _scale(self, name: str) -> Node | None:
+        """What a species' name in the scheme is divided by, to give what its id means in the file."""
+        if self.kinds[name] != "species":
             return None
+        if self.elements[name].getHasOnlySubstanceUnits():
+            return self.size
         compartment = self._compartment(name)
-        return None if self.elements[compartment.name].getSpatialDimensionsAsDouble() == 0 else compartment
+        element = self.elements[compartment.name]
+        # Level 2 gives a point no size. Level 3 divides by any size that there is.
+        has_size = element.getLevel() > 2 and (
+            element.isSetSize() or any(compartment.name in ids for ids in (self.rules, self.initials, self.supplied))
+        )
+        if element.getSpatialDimensionsAsDouble() == 0 and not has_size:
+            return self.size
+        return self._times_size(compartment)
+
+    def _times_size(self, node: Node) -> Node:
+        return Call("*", (self.size, node), node.place) if self.size else node
 
     def _compartment(self, species: str) -> Name:
         if self.kinds.get(name := self.elements[species].getCompartment()) != "compartment":
@@ -211,27 +294,37 @@ class Symbols:
         if name in self.supplied:
             return ZERO  # holds the line until the caller's value replaces it
         if name in self.initials:
-            return self._assigned(name, self.initials[name])
-        if kind == "species" and element.isSetInitialConcentration():
-            if element.isSetInitialAmount():
-                raise self.sources[name].error("it has both an initial amount and an initial concentration.")
-            value = _finite(element.getInitialConcentration())
-            return value and Call("*", (value, self._compartment(name)), self.sources[name])
+            return self.rounded(name, self._assigned(name, self.initials[name]))
+        if kind == "species":
+            amount = self._initial_amount(name)
+            return amount and self.rounded(name, amount)
         if kind == "species reference":
             return _finite(element.getStoichiometry())
-        attribute = {"species": "InitialAmount", "compartment": "Size"}.get(kind, "Value")
+        attribute = "Size" if kind == "compartment" else "Value"
         return _finite(getattr(element, f"get{attribute}")()) if getattr(element, f"isSet{attribute}")() else None
+
+    def _initial_amount(self, name: str) -> Node | None:
+        element, source = self.elements[name], self.sources[name]
+        if element.isSetInitialAmount():
+            if element.isSetInitialConcentration():
+                raise source.error("it has both an initial amount and an initial concentration.")
+            value = _finite(element.getInitialAmount())
+            return value and self._times_size(value)
+        value = _finite(element.getInitialConcentration()) if element.isSetInitialConcentration() else None
+        return value and Call("*", (value, self._times_size(self._compartment(name))), source)
 
     def _freeze_initial_values(self) -> None:
         """In a scheme, a definition that mentions a count follows it. An initial value must not."""
+        for name in (name for name in self.elements if name in self.switched):
+            self._values[name] = start = self.define(f"{name}_start", self._required_value(name), self.sources[name])
+            self.starts[name] = start.name
 
         def at_start(name: Name) -> Node:
             if not self.varies(name):
                 return name
             if name != TIME and name.name not in self.starts and name.name in self._values:
-                self.starts[name.name] = start = fresh(f"{name.name}_start", self.taken)
-                self.kinds[start], self.sources[start] = "start value", self.sources[name.name]
-                self._values[start] = self._values[name.name]
+                start = self.define(f"{name.name}_start", self._values[name.name], self.sources[name.name]).name
+                self.starts[name.name] = start
                 if name.name in self.counted:
                     self._values[name.name] = Name(start)
                 pending.append(start)
@@ -241,6 +334,12 @@ class Symbols:
         while pending:
             name = pending.pop()
             self._values[name] = substitute(self._values[name], at_start)
+
+
+def _own_name(element: Any) -> str:
+    """The element's name, if that says more than its id."""
+    name = " ".join("".join(c if c.isprintable() else " " for c in element.getName()).split())[:_LONGEST_NAME]
+    return "" if name == element.getId() else name
 
 
 def _finite(value: float) -> Node | None:

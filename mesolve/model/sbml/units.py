@@ -1,4 +1,4 @@
-"""Refuse a model whose amounts are not counts. Units that a file leaves out are taken to be counts."""
+"""Refuse a model whose amounts are not counts, unless it is given a size. Undeclared units are taken as counts."""
 
 import math
 from typing import Any
@@ -7,6 +7,8 @@ import libsbml
 
 from mesolve.model.sbml.statements import Source, Statement, note
 from mesolve.model.sbml.symbols import Symbols
+
+GIVE_A_SIZE = "Say how many individuals make one unit, with --size or mesolve.from_sbml(path, size=)."
 
 _AVOGADRO = 6.02214076e23
 _ITEMS = {"item": 1.0, "dimensionless": 1.0, "mole": _AVOGADRO, "avogadro": _AVOGADRO}
@@ -18,22 +20,28 @@ def check_units(model: Any, symbols: Symbols) -> list[Statement]:
     """Returns remarks on the units that were assumed."""
     default = model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
     units = {name: symbols.elements[name].getSubstanceUnits() or default for name in symbols.of_kind("species")}
-    for name, unit in units.items():
-        species = symbols.elements[name]
-        if name in symbols.counted:
-            _require_items(model, unit, symbols.source.of(species, "species"), "its amount")
-        if species.isSetSpatialSizeUnits():
-            raise symbols.source.of(species, "species").error("spatialSizeUnits is not supported. Remove it.")
-    extent = model.getExtentUnits() if model.getLevel() > 2 else "substance"
-    _require_items(model, extent, symbols.source, "the extent of its reactions")
-    for name in symbols.laws:
-        law = symbols.elements[name].getKineticLaw()
-        _require_items(model, law.getSubstanceUnits(), symbols.sources[name], "its extent")
+    for name in units:
+        if (species := symbols.elements[name]).isSetSpatialSizeUnits() and not symbols.size:
+            raise symbols.source.of(species, "species").error(f"spatialSizeUnits is not converted. {GIVE_A_SIZE}")
+    laws = {name: symbols.elements[name].getKineticLaw() for name in symbols.laws}
+    for name, law in laws.items():
         if law.getTimeUnits() not in ("", "time"):
             raise symbols.sources[name].error("its kinetic law has its own timeUnits. Use the model's.")
+    counted = {name: unit for name, unit in units.items() if name in symbols.counted}
     notes = []
-    if any(_is_undeclared(model, units[name]) for name in symbols.counted):
-        notes.append("The file declares no unit of substance, so amounts are read as counts.")
+    if symbols.size:
+        shown = " or ".join(f"'{unit}'" for unit in dict.fromkeys(counted.values()) if unit) or "amount"
+        notes.append(f"One unit of {shown} is '{symbols.size.name}' individuals, and a species' name is its count.")
+        notes.append("Start counts, and those that events set, are rounded to the nearest whole number.")
+    else:
+        for name, unit in counted.items():
+            _require_items(model, unit, symbols.source.of(symbols.elements[name], "species"), "its amount")
+        extent = model.getExtentUnits() if model.getLevel() > 2 else "substance"
+        _require_items(model, extent, symbols.source, "the extent of its reactions")
+        for name, law in laws.items():
+            _require_items(model, law.getSubstanceUnits(), symbols.sources[name], "its extent")
+        if any(_is_undeclared(model, unit) for unit in counted.values()):
+            notes.append("The file declares no unit of substance, so amounts are read as counts.")
     if model.isSetTimeUnits() or model.getUnitDefinition("time") is not None:
         notes.append(f"Times are in the model's unit, '{model.getTimeUnits() or 'time'}'.")
     return [note(symbols.source, text) for text in notes]
@@ -55,8 +63,8 @@ def _require_items(model: Any, unit: str, source: Source, what: str) -> None:
         shown = f"'{unit}' (based on {', '.join(kinds[:5])})"
     if not abs(decades) < math.log10(1 + _TOLERANCE):
         raise source.error(
-            f"{what} is measured in {shown}, but a jump process counts individuals. "
-            "If the numbers are counts, change the unit to 'item'; if not, convert the amounts and the kinetic laws."
+            f"{what} is measured in {shown}, but a jump process counts individuals. {GIVE_A_SIZE} "
+            "If the numbers are counts already, that is 1."
         )
 
 

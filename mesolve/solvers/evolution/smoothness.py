@@ -18,7 +18,7 @@ from mesolve.solvers.evolution.terms import Subexpression
 DISC = 8.0
 _BELOW_ROUNDING = 1e-17
 _ARITHMETIC = (ops.ADD, ops.SUBTRACT, ops.MULTIPLY, ops.DIVIDE, ops.POWER)
-_FUNCTIONS = (ops.NEGATE, ops.EXP, ops.LOG, ops.SQRT, ops.SIN, ops.COS, ops.TAN, ops.TANH)
+_FUNCTIONS = (ops.NEGATE, ops.EXP, ops.LOG, ops.LOG2, ops.LOG10, ops.SQRT, ops.SIN, ops.COS, ops.TAN, ops.TANH)
 _GAMMAS = (ops.GAMMA, ops.FACTORIAL, ops.BINOMIAL)
 
 
@@ -100,8 +100,8 @@ def _function(opcode: int, centre: Floats, radius: Floats) -> Floats:
         return radius
     if opcode == ops.EXP:
         return np.asarray(-np.exp(centre + radius) * np.expm1(-radius))
-    if opcode == ops.LOG:
-        return -np.log1p(-radius / centre)
+    if ops.LOG <= opcode <= ops.LOG10:
+        return np.asarray(-np.log1p(-radius / centre) / np.log((np.e, 2, 10)[opcode - ops.LOG]))
     if opcode == ops.SQRT:
         return np.asarray(radius / (np.sqrt(centre) + np.sqrt(centre - radius)))
     if opcode in (ops.SIN, ops.COS):

@@ -11,7 +11,7 @@ from mesolve._errors import SchemeError
 from mesolve._kernels import Floats
 from mesolve.model.expressions import mentions, number_text
 from mesolve.model.places import suggestion
-from mesolve.model.scheme import Scheme, system_of
+from mesolve.model.scheme import Scheme, remarks_of, system_of
 from mesolve.model.tokens import plain_name
 
 MAX_POINTS = 10_000_000
@@ -99,7 +99,8 @@ def _axis(scheme: Scheme, key: object, values: Any) -> Axis:
     keys = key if isinstance(key, tuple) else (key,)
     if not keys or not all(isinstance(name, str) for name in keys):
         raise SchemeError(f"a grid's key is a parameter's name, or a tuple of names that move together; got {key!r}.")
-    names, known = tuple(map(plain_name, keys)), system_of(scheme).structure.names.defined
+    known = system_of(scheme).structure.names.defined
+    names = tuple(remarks_of(scheme).id_of(plain_name(name), known) for name in keys)
     for name in names:
         if name not in known:
             raise SchemeError(f"unknown parameter '{name}'. {suggestion(name, known)}")
