@@ -42,6 +42,7 @@ class System:
         self.structure = structure
         self.species = structure.species
         self.constants = structure.table.compute(overrides)
+        self.overridden = frozenset(overrides)
         shape = (structure.mass_action.size, len(self.species))
         self.reactants: Ints = np.zeros(shape, np.int64)
         self.changes: Ints = np.zeros(shape, np.int64)
