@@ -3,7 +3,8 @@
 import hashlib
 import re
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -73,11 +74,21 @@ def _compiled(function: _Function, **options: bool) -> _Function:
 
 def _cached(function: _Function, **options: bool) -> _Function:
     """Numba keys a kernel on its own file alone, and after an upgrade would keep running its callees' old code."""
-    compiled = _compiled(function, cache=True, **options)
+    try:
+        compiled = _compiled(function, cache=True, **options)
+    except RuntimeError:  # no folder can be written, so every run compiles
+        return _compiled(function, **options)
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if index is not None:
         index._source_stamp = _stamp(Path(function.__code__.co_filename))
+        index.save = partial(_save_if_possible, index.save)
     return compiled
+
+
+def _save_if_possible(save: Callable[..., None], *entry: Any) -> None:
+    """A full disk or a used-up quota costs the cache, not the run."""
+    with suppress(OSError):
+        save(*entry)
 
 
 @cache

@@ -1,23 +1,19 @@
 """Refuse work that would not fit in memory, before it starts."""
 
 import os
-from pathlib import Path
 
 import psutil
 
+from mesolve._cgroups import memory_left
 from mesolve._errors import SchemeError, TooLargeError
 
 _GIGABYTE = 1e9
 _ALWAYS_FITS = 1e6
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def available_bytes() -> float:
-    """Free memory, capped by a container's limit and by `MESOLVE_MEMORY_GB`."""
-    limits = [float(psutil.virtual_memory().available)]
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.exists() and (text := path.read_text().strip()).isdigit():
-            limits.append(float(text) - psutil.Process().memory_info().rss)
+    """Free memory, capped by the control group's limit and by `MESOLVE_MEMORY_GB`."""
+    limits = [float(psutil.virtual_memory().available), memory_left()]
     if setting := os.environ.get("MESOLVE_MEMORY_GB"):
         try:
             limits.append(float(setting) * _GIGABYTE)

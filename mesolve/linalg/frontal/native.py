@@ -3,6 +3,7 @@
 BLAS is linked by symbol name, not by address, so that kernels which call it can be cached.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -11,7 +12,9 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic, register_jitable
+from scipy.linalg import cython_blas
 
+from mesolve._errors import SolveError
 from mesolve._kernels import Floats
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -30,6 +33,18 @@ def _reinterpretation(source: Any, target: Any) -> Any:
     return intrinsic(lambda _, value: (target(source), generate))
 
 
+def _blas_integer() -> Any:
+    """Where the low bytes come first, a 64-bit integer reads right in a BLAS of either width."""
+    if sys.byteorder == "little":
+        return types.int64
+    if "char *, int *" not in repr(cython_blas.__pyx_capi__["dgemm"]):
+        raise SolveError("on a big-endian machine, mesolve needs a SciPy whose BLAS takes 32-bit integers.")
+    return types.int32
+
+
+_INTEGER = _blas_integer()
+
+
 def _fortran_routine(name: str) -> Any:
     """Takes a tuple of arguments and passes each by reference; an array stands for its first entry."""
     symbol = f"mesolve_{name}"
@@ -41,8 +56,8 @@ def _fortran_routine(name: str) -> Any:
             if isinstance(kind, types.Array):
                 pointer = context.make_array(kind)(context, builder, value).data
             else:
-                if isinstance(kind, types.Integer) and kind.bitwidth > 32:
-                    value = builder.trunc(value, ir.IntType(32))
+                if isinstance(kind, types.Integer) and kind.bitwidth >= 32:
+                    value = context.cast(builder, value, kind, _INTEGER)
                 pointer = cgutils.alloca_once_value(builder, value)
             pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
         prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))

@@ -5,6 +5,7 @@ again, which needs a `__main__` guard. Its pools also lose every running call wh
 Here a death fails one call, the worker is replaced, and no worker outlives its parent.
 """
 
+import importlib
 import os
 import pickle
 import queue
@@ -86,6 +87,9 @@ def serve() -> None:
     """Answer calls until standard input closes. Whatever a library prints goes to standard error."""
     questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
+    # On Windows, loading SciPy's libraries deadlocks while another thread waits on standard input.
+    for module in ("scipy.linalg", "scipy.sparse.linalg", "scipy.special"):
+        importlib.import_module(module)
     requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(questions, requests), daemon=True).start()
     while True:
