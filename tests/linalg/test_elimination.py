@@ -301,8 +301,10 @@ def test_progress_rises_to_one_and_an_interrupt_stops_the_work(threads):
 
 def test_factors_are_freed_without_waiting_for_the_collector():
     def count():
-        return sum(isinstance(thing, Schedule) for thing in gc.get_objects())
+        return sum(type(thing) is Schedule for thing in gc.get_objects())
 
+    # Compiling leaves cycles of its own.
+    mesolve.quasi_stationary(mesolve.load("two-types", K=150))
     gc.collect()
     gc.disable()
     try:
