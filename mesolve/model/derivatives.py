@@ -48,6 +48,8 @@ def _gamma(a: Any) -> tuple[Any, Any, Any]:
 _SMOOTH: dict[str, Callable[[Any], tuple[Any, Any, Any]]] = {
     "exp": lambda a: (np.exp(a),) * 3,
     "log": lambda a: (np.log(a), 1 / a, -1 / a**2),
+    "log2": lambda a: (np.log2(a), 1 / (a * math.log(2)), -1 / (a**2 * math.log(2))),
+    "log10": lambda a: (np.log10(a), 1 / (a * math.log(10)), -1 / (a**2 * math.log(10))),
     "sqrt": lambda a: (np.sqrt(a), 0.5 * a**-0.5, -0.25 * a**-1.5),
     "sin": lambda a: (np.sin(a), np.cos(a), -np.sin(a)),
     "cos": lambda a: (np.cos(a), -np.sin(a), -np.cos(a)),

@@ -13,6 +13,7 @@ RATES = [
     "A*B/(k + A^2) - -B",
     "(A/k)^B + k^A + A^k",
     "exp(-A/B) * log(k*A) + sqrt(A*B)",
+    "log2(k*A) * log10(A + B) + hill(A, k, B, 3)",
     "sin(A*k) * cos(B) + tan(A/B) + tanh(k - A) + pi",
     "gamma(A/k) + factorial(B*k)",
     "binomial(A*B, 3) + binomial(A + 5, k) + binomial(B, 0)",
