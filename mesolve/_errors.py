@@ -31,3 +31,23 @@ class SchemeWarning(UserWarning):
     """A model is valid, but probably does not say what its author meant."""
 
     __module__ = "mesolve"
+
+
+class StateLimitError(TooLargeError):
+    """The job needs more than `limit` states."""
+
+    def __init__(self, message: str, limit: int = 0) -> None:
+        super().__init__(message)
+        self.limit = limit
+
+
+class NotConvergedError(SolveError):
+    """The main quantity kept changing as the cut grew, at last by `shortfall`. With `was_runaway`, the cut absorbed."""
+
+    def __init__(self, message: str, shortfall: float = 1.0, was_runaway: bool = False) -> None:
+        super().__init__(message)
+        self.shortfall, self.was_runaway = shortfall, was_runaway
+
+
+class NoQsdError(SolveError):
+    """Extinction is certain, but no one quasi-stationary law stands apart from the others."""

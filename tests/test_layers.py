@@ -8,14 +8,18 @@ import pytest
 import mesolve
 
 PACKAGE = Path(mesolve.__file__).parent
+CORE = ["linalg", "markov", "space", "problems", "truncation"]
 BELOW = {
     "model": set(),
     "linalg": set(),
+    "markov": {"linalg"},
     "space": {"linalg", "model"},
-    "results": {"space", "linalg", "model"},
+    "problems": {"space", "markov", "linalg", "model"},
+    "truncation": {"problems", "space", "markov", "linalg", "model"},
+    "results": {*CORE, "model"},
     "reference": {"results", "model"},
-    "solvers": {"results", "space", "linalg", "model"},
-    "studies": {"solvers", "reference", "results", "space", "linalg", "model"},
+    "solvers": {"results", *CORE, "model"},
+    "studies": {"solvers", "reference", "results", *CORE, "model"},
 }
 
 

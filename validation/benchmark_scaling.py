@@ -22,7 +22,7 @@ import mpmath
 import numpy as np
 
 import mesolve
-from mesolve.linalg.distributed.refinement import Refiner
+from mesolve.linalg.iterative.refinement import IterativeRefinement
 
 R0 = 8
 HEADLINE, MEDIUM, LADDER = 130, 40, (10, 65, 195)
@@ -34,8 +34,10 @@ PRECONDITIONERS = {
 }
 WITHOUT = {
     "nothing": contextlib.nullcontext,
-    "the coarse lattice": lambda: mock.patch("mesolve.solvers.iterative.front.scouted_limits", return_value=None),
-    "the earlier cut": lambda: mock.patch("mesolve.linalg.distributed.stopped.Guesses.take", return_value=None),
+    "the coarse lattice": lambda: mock.patch("mesolve.truncation.coarse.coarse_limits", return_value=None),
+    "the earlier cut": lambda: mock.patch(
+        "mesolve.linalg.directory.Transfer.__bool__", return_value=False, create=True
+    ),
 }
 
 
@@ -57,15 +59,15 @@ def exact_total(capacity):
 
 def solve_here(capacity, without):
     """Solve as one of the ranks, and print this rank's figures as a line of JSON."""
-    solves, solve = [], Refiner.solve
+    solves, solve = [], IterativeRefinement.solve
 
     def counted(refiner, *arguments):
-        before = refiner.effort.iterations
+        before = refiner.statistics.iterations
         answer = solve(refiner, *arguments)
-        solves.append((refiner.equations.rates.halo.total, refiner.effort.iterations - before))
+        solves.append((refiner.equations.rates.halo.total, refiner.statistics.iterations - before))
         return answer
 
-    with WITHOUT[without](), mock.patch.object(Refiner, "solve", counted):
+    with WITHOUT[without](), mock.patch.object(IterativeRefinement, "solve", counted):
         result = mesolve.quasi_stationary(mesolve.load("three-types", R0=R0, K=capacity), method="iterative")
     finished, (log_mte, log_law) = time.time(), exact_total(capacity)
     marginal = np.zeros(3 * max(result.sizes.values()))

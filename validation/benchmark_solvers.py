@@ -14,6 +14,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from unittest import mock
 
 import numpy as np
 from mpmath import mp
@@ -85,18 +86,24 @@ def with_mesolve(problem):
 
 def with_final_cut(problem):
     """One enumeration and one solve, on the cut at which the automatic truncation ends."""
+    from mesolve.problems.quasi_stationary import QuasiStationaryProblem
+    from mesolve.results.assembly import solution_of
     from mesolve.solvers.job import Job
+    from mesolve.solvers.methods import Method
     from mesolve.solvers.options import Options
-    from mesolve.solvers.quasi_stationary import solve_directly
 
-    job = Job(problem.scheme(), "quasi_stationary", Options())
-    solve_directly(job)
-    cut = job.truncation.space.cut
+    job = Job(problem.scheme(), Method(Options()))
+    truncation = job.survey(job.system, absorbing=True)
+    question, explorer = QuasiStationaryProblem(truncation.request), truncation.explorer
+    with mock.patch.object(explorer, "explore", wraps=explorer.explore) as explore:
+        truncation.converge(question, job.method.solver())
+    truncation.refinement = None
 
     def solve():
-        job.truncation.space = job.truncation.request.explore(cut)
-        job.truncation.space.is_complete = True
-        solution = solve_directly(job)
+        truncation._space = explorer.explore(explore.call_args.args[0])
+        solution = solution_of(
+            job.scheme, question.name, job.system, truncation.converge(question, job.method.solver())
+        )
         return mp.mpf(10) ** float(solution.to_dataset().log10_mte), solution.details["states"]
 
     return solve

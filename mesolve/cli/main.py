@@ -101,9 +101,9 @@ def _with_other_ranks(arguments: list[str]) -> AbstractContextManager[None]:
     is_shared = is_collective() and any(verb in _SHARED_VERBS for verb in arguments[:1])
     if not is_shared or importlib.util.find_spec("mpi4py") is None:
         return nullcontext()
-    from mesolve.linalg.distributed.team import current_team
+    from mesolve.linalg.mpi import current_communicator
 
-    return current_team().together()
+    return current_communicator().collective()
 
 
 def _prepare_process() -> None:

@@ -2,21 +2,23 @@
 
 The diagonal is never stored: rounding it would leak more probability than a rare event does. The
 chain stands for the matrix M with M[i, j] = -rate(i -> j) and row sums equal to the exit rates.
+Under MPI each rank holds the rows of its own states, and every vector runs over those.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from mesolve._kernels import Bools, Floats, Int32s, Ints, kernel
+from mesolve.linalg.communicator import SERIAL, Communicator, Halo
 from mesolve.linalg.wide import Wide, plus, plus_product
 
 
-class Factors(Protocol):
-    """Solves with M. Right-hand sides are non-negative, and each entry of the answer is accurate."""
+class TriangularFactors(Protocol):
+    """Solves with M by elimination. Right-hand sides are non-negative, and each entry of the answer is accurate."""
 
     def left(self, source: Wide) -> Wide:
         """x with x M = source: the time spent in each state before the exit."""
@@ -29,8 +31,8 @@ class Factors(Protocol):
 class Chain:
     """Jumps in compressed rows: state i goes to `targets[k]` at `rates[k]`, k in `starts[i]:starts[i+1]`.
 
-    Rates are positive. A row is unsorted and may repeat a target, but never names its own state.
-    `points` places each state on an integer lattice, one row a state, as a hint for ordering.
+    Rates are positive. A row is unsorted and may repeat a target, but never names its own state. Targets from
+    `size` on are the ghosts of `distribution`. `points` places each state on an integer lattice, one row a state.
     """
 
     starts: Ints
@@ -38,29 +40,58 @@ class Chain:
     rates: Wide
     exits: Wide
     points: Ints
+    distribution: Halo | None = None
 
     @staticmethod
     def from_jumps(sources: Ints, targets: Ints | Int32s, rates: Wide, exits: Wide, points: Ints) -> Chain:
-        """From jumps in any order. Those of rate zero, and those that go nowhere, are dropped."""
+        """On one process, from jumps in any order. Those of rate zero, and those that go nowhere, are dropped."""
         real = np.flatnonzero((rates.mantissa > 0) & (sources != targets))
         order = real[np.argsort(sources[real], kind="stable")]
         starts = np.concatenate([[0], np.cumsum(np.bincount(sources[real], minlength=len(exits)))])
         return Chain(starts, targets[order].astype(np.int32), rates[order], exits, points)
 
+    @staticmethod
+    def from_rows(comm: Communicator, starts: Ints, targets: Ints, rates: Wide, exits: Wide, points: Ints) -> Chain:
+        """From this rank's rows, whose `targets` are global numbers."""
+        if comm.size == 1:
+            return Chain(starts, targets.astype(np.int32, copy=False), rates, exits, points)
+        offsets = comm.offsets(len(exits))
+        foreign = (targets < offsets[comm.rank]) | (targets >= offsets[comm.rank + 1])
+        local, (ghosts, places) = (targets - offsets[comm.rank]).astype(np.int32), np.unique_inverse(targets[foreign])
+        local[foreign] = len(exits) + places
+        return Chain(starts, local, rates, exits, points, Halo(comm, offsets, ghosts))
+
     @property
     def size(self) -> int:
         return self.starts.size - 1
+
+    @property
+    def halo(self) -> Halo:
+        return self.distribution or Halo(SERIAL, (0, self.size))
+
+    @property
+    def comm(self) -> Communicator:
+        return self.distribution.comm if self.distribution else SERIAL
 
     def sources(self) -> Ints:
         """The state that each jump leaves."""
         return np.repeat(np.arange(self.size), np.diff(self.starts))
 
+    def global_targets(self, jumps: Ints | slice = slice(None)) -> Ints:
+        halo = self.halo
+        return np.append(halo.first + np.arange(self.size), halo.ghosts)[self.targets[jumps]]
+
+    def jumps_into(self, states: Bools) -> tuple[Ints, Ints]:
+        """The jumps that land on these states, and the states that they leave."""
+        jumps = np.flatnonzero(self.halo.extended(states)[self.targets])
+        return jumps, np.searchsorted(self.starts, jumps, side="right") - 1
+
     def with_exits(self, exits: Wide) -> Chain:
-        return Chain(self.starts, self.targets, self.rates, exits, self.points)
+        return replace(self, exits=exits)
 
     def average(self, values: Wide) -> Wide:
         """For each state, the sum over its jumps of the rate times the value where it lands."""
-        rates = self.rates
+        rates, values = self.rates, self.halo.extended_wide(values)
         return Wide(
             *_average(self.starts, self.targets, rates.mantissa, rates.exponent, values.mantissa, values.exponent)
         )
@@ -72,36 +103,40 @@ class Chain:
         """The diagonal of M, for use where its rounding does no harm."""
         return self.average(Wide.indicator(self.size, slice(None))) + self.exits
 
-    def inflow(self, occupation: Wide) -> Wide:
-        """The flux into each state."""
-        return (self.rates * occupation[self.sources()]).sum_by(self.targets, self.size)
+    def inflow(self, occupation: Wide, states: Bools) -> Wide:
+        """The flux into each of these states."""
+        halo, (jumps, sources) = self.halo, self.jumps_into(states)
+        flux = (self.rates[jumps] * occupation[sources]).sum_by(self.targets[jumps], self.size + halo.ghosts.size)
+        arrived = Wide(halo.route.send(flux.mantissa[self.size :]), halo.route.send(flux.exponent[self.size :]))
+        return flux[: self.size] + arrived.sum_by(halo.asked, self.size)
 
-    def restricted(self, keep: Bools, *, exiting: Bools | None = None) -> Chain:
-        """The chain on the kept states. Jumps into `exiting` states become exits; other lost jumps are blocked.
+    def killed(self, members: Bools, stops: Bools | None = None, groups: Int32s | None = None) -> Chain:
+        """The chain that exits on leaving the `members`, on arriving at one of the `stops`, and on changing `groups`.
 
-        By default every state that is not kept is exiting. A state may be both: it then keeps its own
-        jumps, but none arrives there.
+        States keep their numbers. Those that are no members have no jumps, and an exit rate of 1.
         """
-        starts, targets, m, e, exit_m, exit_e = _restrict(
+        halo, labels = self.halo, np.zeros(self.size, np.int32) if groups is None else groups
+        arrivals = np.where(members if stops is None else members & ~stops, labels, np.int32(-1))
+        rates, exits = self.rates, self.exits.copy()
+        starts, targets, m, e = _kill(
             self.starts,
             self.targets,
-            self.rates.mantissa,
-            self.rates.exponent,
-            self.exits.mantissa,
-            self.exits.exponent,
-            keep,
-            ~keep if exiting is None else exiting,
+            (rates.mantissa, rates.exponent),
+            (exits.mantissa, exits.exponent),
+            np.where(members, labels, np.int32(-1)),
+            halo.extended(arrivals),
         )
-        return Chain(starts, targets, Wide(m, e), Wide(exit_m, exit_e), self.points.compress(keep, axis=0))
+        return Chain(starts, targets, Wide(m, e), exits, self.points, self.distribution)
 
-    def stopped_at(self, states: Ints | int) -> Chain:
-        """The chain that exits on arrival at any of these states. It can still start from them."""
-        stops = np.zeros(self.size, np.bool_)
-        stops[states] = True
-        return self.restricted(np.ones_like(stops), exiting=stops)
+    def restricted(self, keep: Bools) -> Chain:
+        """The chain on the kept states alone, numbered anew. Jumps to the others become exits."""
+        comm, killed = self.comm, self.killed(keep)
+        numbers = self.halo.extended(np.cumsum(keep) - 1 + comm.offsets(int(keep.sum()))[comm.rank])
+        starts, points = np.append(0, killed.starts[1:][keep]), self.points.compress(keep, axis=0)
+        return Chain.from_rows(comm, starts, numbers[killed.targets], killed.rates, killed.exits[keep], points)
 
     def reversed(self, weights: Wide, exits: Wide) -> Chain:
-        """The time reversal with respect to positive `weights`, with new exit rates."""
+        """On one process: the time reversal with respect to `weights`, with new exit rates."""
         sources, targets = self.sources(), self.targets.astype(np.int64)
         rates = self.rates * weights[sources] / weights[targets]
         return Chain.from_jumps(targets, sources, rates, exits, self.points)
@@ -120,35 +155,27 @@ def _average(starts: Ints, targets: Int32s, m: Floats, e: Int32s, xm: Floats, xe
 
 
 @kernel
-def _restrict(
+def _kill(
     starts: Ints,
     targets: Int32s,
-    m: Floats,
-    e: Int32s,
-    exit_m: Floats,
-    exit_e: Int32s,
-    keep: Bools,
-    exiting: Bools,
-) -> tuple[Ints, Int32s, Floats, Int32s, Floats, Int32s]:
-    renumbered = np.empty(keep.size, np.int32)
-    size = 0
-    for i in range(keep.size):
-        renumbered[i] = size
-        size += keep[i]
-    new_starts, new_targets = np.zeros(size + 1, np.int64), np.empty(targets.size, np.int32)
+    rates: tuple[Floats, Int32s],
+    exits: tuple[Floats, Int32s],
+    departures: Int32s,
+    arrivals: Int32s,
+) -> tuple[Ints, Int32s, Floats, Int32s]:
+    """A jump stays if its source's label of departure is its target's label of arrival. Others are added to `exits`."""
+    (m, e), (exit_m, exit_e) = rates, exits
+    new_starts, new_targets = np.zeros(starts.size, np.int64), np.empty(targets.size, np.int32)
     new_m, new_e = np.empty(targets.size), np.empty(targets.size, np.int32)
-    new_exit_m, new_exit_e = np.empty(size), np.empty(size, np.int32)
     count = 0
-    for i in range(keep.size):
-        if not keep[i]:
-            continue
-        total, exponent = exit_m[i], exit_e[i]
-        for k in range(starts[i], starts[i + 1]):
-            if exiting[targets[k]]:
-                total, exponent = plus(total, exponent, m[k], e[k])
-            elif keep[targets[k]]:
-                new_targets[count], new_m[count], new_e[count] = renumbered[targets[k]], m[k], e[k]
+    for i in range(departures.size):
+        if departures[i] < 0:
+            exit_m[i], exit_e[i] = 1.0, 0
+        for k in range(starts[i], starts[i + 1] if departures[i] >= 0 else 0):
+            if arrivals[targets[k]] == departures[i]:
+                new_targets[count], new_m[count], new_e[count] = targets[k], m[k], e[k]
                 count += 1
-        row = renumbered[i]
-        new_starts[row + 1], new_exit_m[row], new_exit_e[row] = count, total, exponent
-    return new_starts, new_targets[:count], new_m[:count], new_e[:count], new_exit_m, new_exit_e
+            else:
+                exit_m[i], exit_e[i] = plus(exit_m[i], exit_e[i], m[k], e[k])
+        new_starts[i + 1] = count
+    return new_starts, new_targets[:count], new_m[:count], new_e[:count]

@@ -1,47 +1,71 @@
 """Communicating classes, and what can reach what.
 
-Tarjan's algorithm is written out here because it also gives the order of the classes, which SciPy's
-`connected_components` does not promise, and because a sweep calls it on many thousands of small chains.
+Tarjan's algorithm (SIAM J. Comput. 1, 146, 1972) is written out here because it also gives the order of the classes,
+which SciPy's `connected_components` does not promise, and because a sweep calls it on many thousands of small chains.
+Under MPI each rank first contracts the classes among its own states, and all ranks search the small graph that remains.
 """
 
 import numpy as np
 
-from mesolve._kernels import Bools, Int32s, Ints, kernel
+from mesolve._kernels import Bools, Floats, Int32s, Ints, kernel
 from mesolve.linalg.chain import Chain
 
 
 class Classes:
-    """`labels` numbers each state's class so that no jump leads to a higher number. `order` sorts by label."""
+    """`labels` numbers each state's class so that no jump leads to a higher number. Values by class are global."""
 
     def __init__(self, chain: Chain) -> None:
-        self._chain = chain
-        self.labels, self.order, self.count = _tarjan(chain.starts, chain.targets)
+        self._comm, self._exiting = chain.comm, chain.exits.mantissa > 0
+        starts, targets, nodes = (
+            (chain.starts, chain.targets, slice(None)) if chain.comm.size == 1 else _condensed(chain)
+        )
+        labels, order, self.count = _tarjan(starts, targets)
+        self.labels, self._graph = labels[nodes], (starts, targets, labels, order)
 
-    def sizes(self) -> Ints:
-        return np.bincount(self.labels, minlength=self.count)
+    def sizes(self, among: Bools | slice = slice(None)) -> Ints:
+        return self._comm.allreduce(np.bincount(self.labels[among], minlength=self.count))
 
     def containing(self, states: Bools | Ints) -> Bools:
         """By class: whether it holds any of these states."""
         marked = np.zeros(self.count, np.bool_)
         marked[self.labels[states]] = True
-        return marked
+        return self._comm.allreduce(marked, np.logical_or)
+
+    def largest(self, values: Floats) -> Floats:
+        """By class: the greatest of its states' values."""
+        largest = np.full(self.count, -np.inf)
+        np.maximum.at(largest, self.labels, values)
+        return self._comm.allreduce(largest, np.maximum)
 
     def closed(self) -> Bools:
         """By class: whether no jump and no exit leaves it."""
-        return _closed(self._chain.starts, self._chain.targets, self.labels, self.count) & ~self.containing(
-            self._chain.exits.mantissa > 0
-        )
+        return _closed(*self._graph[:3], self.count) & ~self.containing(self._exiting)
 
     def leading_to(self, marked: Bools) -> Bools:
         """By class: whether it is, or can reach, a marked class."""
-        return self._marks_on_path(marked, forward=False) > 0
+        return _longest(*self._graph, marked, False) > 0
 
     def marks_upstream(self, marked: Bools) -> Ints:
         """By class: the most marked classes on any path that ends there, itself included."""
-        return self._marks_on_path(marked, forward=True)
+        return _longest(*self._graph, marked, True)
 
-    def _marks_on_path(self, marked: Bools, forward: bool) -> Ints:
-        return _longest(self._chain.starts, self._chain.targets, self.labels, self.order, marked, forward)
+    def states_leading_to(self, states: Bools) -> Bools:
+        return self.leading_to(self.containing(states))[self.labels]
+
+
+def _condensed(chain: Chain) -> tuple[Ints, Int32s, Ints]:
+    """The graph whose nodes are the classes within each rank, and the node of each of this rank's states."""
+    comm, foreign = chain.comm, chain.targets >= chain.size
+    inner = chain.targets.copy()
+    inner[foreign] = np.searchsorted(chain.starts, np.flatnonzero(foreign), side="right") - 1
+    labels, _, count = _tarjan(chain.starts, inner)
+    offsets = comm.offsets(count)
+    nodes = (labels + offsets[comm.rank]).astype(np.int32)
+    sources, targets = np.repeat(nodes, np.diff(chain.starts)), chain.halo.extended(nodes)[chain.targets]
+    apart = sources != targets
+    edges = np.concatenate(comm.allgather(np.unique(sources[apart] * offsets[-1] + targets[apart])))
+    starts = np.searchsorted(edges, np.arange(offsets[-1] + 1) * offsets[-1])
+    return starts, (edges % offsets[-1]).astype(np.int32), nodes.astype(np.int64)
 
 
 @kernel

@@ -7,9 +7,9 @@ from functools import partial
 from mesolve._errors import TooLargeError
 from mesolve._memory import require_memory
 from mesolve.linalg.banded import BYTES_PER_ENTRY, BandedFactors, bandwidths
-from mesolve.linalg.chain import Chain, Factors
+from mesolve.linalg.chain import Chain, TriangularFactors
 
-Progress = Callable[[float], None]
+ProgressCallback = Callable[[float], None]
 
 ALTERNATIVES = 'Use method="iterative", a smaller population, or bounds= to solve a smaller chain.'
 _SECONDS_PER_UPDATE = 5e-9
@@ -27,9 +27,9 @@ class Plan:
     states: int
     bytes: float
     seconds: float
-    _eliminate: Callable[[Progress | None], Factors]
+    _eliminate: Callable[[ProgressCallback | None], TriangularFactors]
 
-    def factorise(self, *, progress: Progress | None = None) -> Factors:
+    def factorise(self, *, progress: ProgressCallback | None = None) -> TriangularFactors:
         """Eliminate, if memory allows. `progress` is told the fraction done, in the caller's thread."""
         require_memory(self.bytes, f"Eliminating {self.states:,} states", ALTERNATIVES)
         factors = self._eliminate(progress)
@@ -64,6 +64,6 @@ def _frontal_plan(chain: Chain) -> Plan:
     return Plan("frontal", chain.size, schedule.peak_bytes(), seconds, partial(FrontalFactors, chain, schedule))
 
 
-def factorise(chain: Chain, *, progress: Progress | None = None) -> Factors:
+def factorise(chain: Chain, *, progress: ProgressCallback | None = None) -> TriangularFactors:
     """Factors of a chain in which every state can reach an exit."""
     return analyse(chain).factorise(progress=progress)

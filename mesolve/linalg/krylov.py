@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from mesolve._errors import SolveError
 from mesolve._kernels import Floats
 from mesolve.linalg import petsc
+from mesolve.linalg.communicator import SERIAL, Communicator
 
 Operator = Callable[[Floats], Floats]
 
 
-class Effort(NamedTuple):
+class KrylovOptions(NamedTuple):
     """How many eigenvalues to find, with how many basis vectors and restarts, and to what residual."""
 
     wanted: int
@@ -30,15 +31,15 @@ class Eigenpairs(NamedTuple):
     vector: Floats
 
 
-class Engine:
-    """`choice` is "auto", "petsc" or "scipy". `name` and `eigensolver` record what has really run."""
+class Eigensolver:
+    """`choice` is "auto", "petsc" or "scipy". `engine` and `name` record what has really run."""
 
     def __init__(self, choice: str) -> None:
         if choice == "petsc" and not petsc.is_installed():
             raise SolveError(f'engine="petsc" needs PETSc and SLEPc, which are not installed. {petsc.HOW_TO_INSTALL}')
         self._choice = choice
-        self.name = "scipy"
-        self.eigensolver = "inverse iteration"
+        self.engine = "scipy"
+        self.name = "inverse iteration"
 
     @property
     def insists(self) -> bool:
@@ -48,18 +49,22 @@ class Engine:
     def _uses_slepc(self) -> bool:
         return self._choice != "scipy" and petsc.is_installed()
 
-    def eigenpairs(self, operator: Operator, start: Floats, effort: Effort) -> Eigenpairs:
-        effort = effort._replace(wanted=min(effort.wanted, start.size), basis=min(effort.basis, start.size))
+    def eigenpairs(
+        self, operator: Operator, start: Floats, options: KrylovOptions, comm: Communicator = SERIAL
+    ) -> Eigenpairs:
+        """Vectors run over this rank's entries. Several ranks need SLEPc."""
+        total = sum(comm.allgather(start.size))
+        options = options._replace(wanted=min(options.wanted, total), basis=min(options.basis, total))
         if self._uses_slepc():
-            pairs, kind = _slepc(operator, start, effort)
-            self.name, self.eigensolver = "petsc", f"SLEPc {kind}"
+            pairs, kind = _slepc(operator, start, options, comm, total)
+            self.engine, self.name = "petsc", f"SLEPc {kind}"
             return pairs
         # ARPACK needs two more basis vectors than eigenvalues.
-        if effort.basis < effort.wanted + 2:
-            self.eigensolver = "LAPACK"
+        if options.basis < options.wanted + 2:
+            self.name = "LAPACK"
             return _sorted(*np.linalg.eig(np.array([operator(unit) for unit in np.eye(start.size)]).T))
-        self.eigensolver = "ARPACK"
-        return _arpack(operator, start, effort)
+        self.name = "ARPACK"
+        return _arpack(operator, start, options)
 
 
 def _sorted(values: NDArray[Any], vectors: NDArray[Any]) -> Eigenpairs:
@@ -67,14 +72,14 @@ def _sorted(values: NDArray[Any], vectors: NDArray[Any]) -> Eigenpairs:
     return Eigenpairs(values[order].astype(np.complex128), vectors[:, order[0]].real if order.size else np.empty(0))
 
 
-def _arpack(operator: Operator, start: Floats, effort: Effort) -> Eigenpairs:
+def _arpack(operator: Operator, start: Floats, options: KrylovOptions) -> Eigenpairs:
     from scipy.sparse import linalg
 
     shell = linalg.LinearOperator((start.size, start.size), lambda v: operator(np.ravel(v)), dtype=np.float64)
     try:
         return _sorted(
             *linalg.eigs(
-                shell, effort.wanted, v0=start, ncv=effort.basis, maxiter=effort.restarts, tol=effort.tolerance
+                shell, options.wanted, v0=start, ncv=options.basis, maxiter=options.restarts, tol=options.tolerance
             )
         )
     except linalg.ArpackNoConvergence as partial:
@@ -84,18 +89,30 @@ def _arpack(operator: Operator, start: Floats, effort: Effort) -> Eigenpairs:
 
 
 class _Shell:
-    def __init__(self, operator: Operator) -> None:
-        self._operator = operator
+    """No exception may pass through SLEPc. After one, all ranks act as the identity, which ends the search."""
+
+    def __init__(self, operator: Operator, comm: Communicator) -> None:
+        self._operator, self._comm = operator, comm
+        self.failure: BaseException | None = None
 
     def mult(self, matrix: Any, vector: Any, product: Any) -> None:
-        product.array[:] = self._operator(vector.array_r)
+        product.array[:] = vector.array_r
+        if self.failure is None:
+            try:
+                with self._comm.collective():
+                    product.array[:] = self._operator(vector.array_r)
+            except BaseException as error:
+                self.failure = error
 
 
-def _slepc(operator: Operator, start: Floats, effort: Effort) -> tuple[Eigenpairs, str]:
-    PETSc, SLEPc = petsc.libraries()
+def _slepc(
+    operator: Operator, start: Floats, options: KrylovOptions, comm: Communicator, total: int
+) -> tuple[Eigenpairs, str]:
+    (PETSc, SLEPc), shell = petsc.libraries(), _Shell(operator, comm)
+    comm.barrier()
     with ExitStack() as owned:
-        matrix = PETSc.Mat().createPython((start.size, start.size), _Shell(operator), comm=PETSc.COMM_SELF)
-        solver, vector = SLEPc.EPS().create(comm=PETSc.COMM_SELF), matrix.createVecRight()
+        matrix = PETSc.Mat().createPython(((start.size, total),) * 2, shell, comm=petsc.communicator(comm))
+        solver, vector = SLEPc.EPS().create(comm=petsc.communicator(comm)), matrix.createVecRight()
         for thing in (matrix, solver, vector):
             owned.callback(thing.destroy)
         vector.array[:] = start
@@ -103,14 +120,17 @@ def _slepc(operator: Operator, start: Floats, effort: Effort) -> tuple[Eigenpair
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         solver.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
         solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
-        solver.setDimensions(nev=effort.wanted, ncv=effort.basis)
-        solver.setTolerances(effort.tolerance, effort.restarts)
+        solver.setDimensions(nev=options.wanted, ncv=options.basis)
+        solver.setTolerances(options.tolerance, options.restarts)
         solver.setInitialSpace(vector)
         try:
             solver.setFromOptions()
             solver.solve()
         except PETSc.Error as error:
             raise SolveError(f'SLEPc failed. Check its options, or use engine="scipy".\n{error}') from error
+        finally:
+            if shell.failure is not None:
+                raise shell.failure
         values = np.array([solver.getEigenvalue(k) for k in range(solver.getConverged())], np.complex128)
         if values.size:
             solver.getEigenvector(0, vector)

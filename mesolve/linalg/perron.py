@@ -1,12 +1,13 @@
-"""The slowest decay of a chain: the positive left eigenvector of M, accurate entry by entry.
+"""The slowest decay of a chain: the non-negative left eigenvector x of M, accurate entry by entry.
 
-For any positive x, the least and greatest entries of (x M^-1) / x bracket the mean decay time
-(Collatz-Wielandt). Three stages close the bracket, each used only if the one before was too slow:
+Behind a high barrier, x is the excursion from the mode plus a small correction that can be bounded. Otherwise the
+least and greatest entries of (x M^-1) / x bracket the mean decay time (Collatz-Wielandt). Three stages close that
+bracket, each used only if the one before was too slow:
 
 1. Inverse iteration, which gains a factor of MTE / relaxation time at each step.
 2. A Krylov method on M^-1, scaled by the current iterate so that the wanted vector is near all ones.
 3. Inverse iteration shifted by the bracket's end (Noda 1971; Alfa, Xue and Ye 2002), for iterates that are
-   still off by many decades. It needs a factorisation at each step.
+   still off by many decades. It needs an elimination at each step.
 
 A closed bracket does not pin the vector down when the next eigenvalue is very near. So the search is
 repeated from a perturbed start, and the difference between the two answers is the error estimate.
@@ -18,15 +19,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from mesolve._kernels import Floats, Int32s, kernel
-from mesolve.linalg.chain import Chain, Factors
-from mesolve.linalg.krylov import Effort, Engine
-from mesolve.linalg.pinned import Factoriser
+from mesolve.linalg.communicator import Communicator
+from mesolve.linalg.krylov import KrylovOptions
+from mesolve.linalg.regeneration import RegenerativeFactors
 from mesolve.linalg.wide import Wide, narrow, over
 
 _ROUNDING = 2.0**-52
-_FAST_CONTRACTION = 0.03
-_KRYLOV_ROUNDS, _KRYLOV_BASIS, _KRYLOV_RESTARTS = 3, 20, 8
+_FAST_CONTRACTION, _MOST_STEPS = 0.03, 16
+# Where a shifted iteration can take over, and where none can.
+_KRYLOV_ROUNDS = (3, 10)
+_KRYLOV_BASIS, _KRYLOV_RESTARTS = 20, 8
 _SHIFTED_STEPS, _NEARLY_CLOSED = 400, 1e-10
+_LOOSEST = 1e-5
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,119 +42,160 @@ class Decay:
     error: float
 
 
-@dataclass(frozen=True, slots=True)
-class _Iterate:
-    """`vector` is `before` M^-1, and `width` is the relative width of their bracket."""
-
-    before: Wide
-    vector: Wide
-    width: float
-
-
-def slowest_decay(
-    chain: Chain, factors: Factors, guess: Wide, engine: Engine, factorise: Factoriser, rtol: float
-) -> Decay:
-    """The slowest class must lead to every other, so that the eigenvector is positive; and so must `guess` be.
-
-    The time spent in each state from one start is a good guess: its tails already have the right shape.
-    """
-    search = _Search(chain, factors, engine, factorise, rtol)
-    first = search.converge(guess, engine.insists)
-    second = search.return_to(first, _disturbed(first.vector))
-    error = max(spread(second.vector, first.vector), first.width, second.width)
-    return Decay(first.vector.normalised(), first.vector.sum() / first.before.sum(), error)
+def slowest_decay(factors: RegenerativeFactors, origin: int, *, irreducible: bool) -> Decay:
+    """The state with the global number `origin` must lie in the slowest class, and lead to all members."""
+    search = _PerronSearch(factors)
+    if irreducible and factors.states.size == 1:
+        if not search.insists and (decay := search.from_excursion()):
+            return decay
+        guess = factors.excursions[0]
+    else:
+        # The time spent in each state from one start already has tails of the right shape.
+        guess = factors.left(Wide.indicator(factors.chain.size, factors.chain.halo.marks(origin)), "origin", _LOOSEST)
+    first = search.converge(factors.comm.normalised(guess), search.insists)
+    if not first.error < 1:
+        return first
+    second = search.return_to(first)
+    error = max(spread(factors.comm, second.law, first.law), first.error, second.error)
+    return Decay(first.law, first.time, error + factors.error)
 
 
-def spread(a: Wide, b: Wide) -> float:
-    """The greatest of a / b over the least, minus one: 0 if they are proportional."""
-    return _spread(a.mantissa, a.exponent, b.mantissa, b.exponent)
+def spread(comm: Communicator, a: Wide, b: Wide) -> float:
+    """The greatest of a / b over the least, minus one, for vectors of similar sum that are zero at the same states."""
+    extremes = comm.allgather(_extreme_ratios(a.mantissa, a.exponent, b.mantissa, b.exponent))
+    least, most = min(pair[0] for pair in extremes), max(pair[1] for pair in extremes)
+    return (most - least) / least if 0 < least <= most < math.inf else math.inf
 
 
-class _Search:
-    def __init__(self, chain: Chain, factors: Factors, engine: Engine, factorise: Factoriser, rtol: float) -> None:
-        self._chain, self._factors, self._engine, self._factorise = chain, factors, engine, factorise
-        self._noise = _ROUNDING * (8 + math.sqrt(chain.size))
-        self.tolerance = max(min(rtol, 1e-8) / 100, 4 * self._noise)
+class _PerronSearch:
+    """An iterate is a `Decay` whose error is the relative width of its bracket."""
 
-    def converge(self, start: Wide, insist: bool) -> _Iterate:
-        best = self._iterate(start)
-        if best.width <= self.tolerance:
-            return (self._krylov(best.vector, basis=3) if insist else None) or best
-        # From here on the gap is small, so that the vector's error exceeds the width: go down to rounding.
-        for _ in range(_KRYLOV_ROUNDS):
-            better = self._krylov(best.vector, _KRYLOV_BASIS)
-            if better is None or not better.width < best.width / 2:
+    def __init__(self, factors: RegenerativeFactors) -> None:
+        self._factors, self._comm, self._solver = factors, factors.comm, factors.solver
+        self.insists = self._solver.eigensolver.insists
+        self._noise = _ROUNDING * (8 + math.sqrt(factors.chain.halo.total))
+        self._tolerance = max(min(self._solver.rtol, 1e-8) / 100, 4 * self._noise)
+
+    def from_excursion(self) -> Decay | None:
+        """With S the stopped inverse, x is a multiple of the excursion plus rate x S. None if that term is large.
+
+        `share` bounds that term's share of any entry, and four times it bounds the iteration's contraction.
+        """
+        factors, comm = self._factors, self._comm
+        law = excursion = comm.normalised(factors.excursions[0])
+        rate = comm.total(law * factors.exits)
+        bound = factors.stopped.longest_stay
+        share = min(float(rate.to_float()[0]) * bound, 1.0) if bound < math.inf else 1.0
+        error = 4 * share
+        for _ in range(_MOST_STEPS):
+            if error <= self._tolerance:
+                return Decay(law, Wide.of(1.0) / rate, factors.error + error)
+            tolerance = min(self._tolerance / (8 * share), _LOOSEST)
+            rest = rate * factors.stopped.left(law, "image", tolerance)
+            if not (share := comm.max((rest / law).to_float())) < _FAST_CONTRACTION:
                 break
-            if (best := better).width <= 4 * self._noise:
+            before, law = law, excursion * Wide.of(1 - comm.total(rest).to_float()) + rest
+            rate, error = comm.total(law * factors.exits), 5 * share * (spread(comm, law, before) + tolerance)
+        return None
+
+    def converge(self, start: Wide, insist: bool) -> Decay:
+        best = self._iterate(start)
+        if best.error <= self._tolerance:
+            return (self._krylov(best, basis=3) if insist else None) or best
+        # From here on the gap is small, so that the vector's error exceeds the width: go down to rounding.
+        floor = max(4 * self._noise, self._factors.tolerance / 4 * self._solver.is_iterative)
+        for _ in range(_KRYLOV_ROUNDS[self._solver.is_iterative]):
+            better = self._krylov(best, _KRYLOV_BASIS)
+            is_far = self._solver.is_iterative and not best.error < 1
+            if better is None or not (better.error < best.error / 2 or is_far):
+                break
+            if (best := better).error <= floor:
                 return best
-        return best if best.width <= self.tolerance / 10 else self._shifted(best)
+        return best if best.error <= self._tolerance / 10 or self._solver.is_iterative else self._shifted(best)
 
-    def return_to(self, known: _Iterate, start: Wide) -> _Iterate:
-        """Converge from `start`. Where one step lands on the known answer, there is no need for another."""
-        vector = self._factors.left(start)
-        if spread(vector, known.vector) <= self.tolerance:
-            return _Iterate(start, vector, known.width)
-        return self.converge(vector, insist=False)
+    def return_to(self, known: Decay) -> Decay:
+        """Converge from a perturbed start. Where one step lands on the known answer, there is no need for another."""
+        size = len(known.law)
+        noise = Wide(_pseudo_random(size, self._comm.rank + 1), np.zeros(size, np.int32))
+        law = self._comm.normalised(self._factors.left(known.law * noise, "perturbed"))
+        if spread(self._comm, law, known.law) <= self._tolerance:
+            return Decay(law, known.time, known.error)
+        return self.converge(law, insist=False)
 
-    def _step(self, before: Wide) -> _Iterate:
-        vector = self._factors.left(before)
-        return _Iterate(before, vector, spread(vector, before))
+    def _step(self, law: Wide) -> Decay:
+        """`law` must sum to one."""
+        image = self._factors.left(law, "image")
+        time = self._comm.total(image)
+        image = image / time
+        return Decay(image, time, spread(self._comm, image, law))
 
-    def _iterate(self, start: Wide) -> _Iterate:
+    def _iterate(self, start: Wide) -> Decay:
         """Inverse iteration, for as long as it is fast."""
         current = self._step(start)
-        for step in range(16):
-            if current.width <= self.tolerance:
+        for step in range(_MOST_STEPS):
+            if current.error <= self._tolerance:
                 break
-            previous, current = current, self._step(current.vector)
-            if step >= 2 and not current.width < _FAST_CONTRACTION * previous.width:
+            previous, current = current, self._step(current.law)
+            if step >= 2 and not current.error < _FAST_CONTRACTION * previous.error:
                 break
         return current
 
-    def _krylov(self, scale: Wide, basis: int) -> _Iterate | None:
-        image = self._factors.left(scale)
-        unit = scale * (image.sum() / scale.sum())
-        of_ones = (image / unit).to_float()
-        if not 1e-100 < of_ones.min() <= of_ones.max() < 1e100:
-            return None
+    def _krylov(self, current: Decay, basis: int) -> Decay | None:
+        """Only a vector's departure from a constant needs a new solve, and that may be less accurate."""
+        comm, scale, unit = self._comm, current.law, current.law * current.time
+        present = scale.mantissa > 0
+        count, tolerance = comm.count(present), min(self._tolerance / 10 / min(current.error + _ROUNDING, 1), _LOOSEST)
+
+        def image(vector: Floats, tolerance: float) -> Floats:
+            return np.minimum(
+                (self._factors.left(scale * Wide.of(vector), "image", tolerance) / unit).to_float(), 1e100
+            )
 
         def operator(vector: Floats) -> Floats:
-            # Solves take no negative numbers, so lift the vector by a multiple of all ones.
-            lift = max(0.0, -float(vector.min()))
-            return (self._factors.left(scale * Wide.of(vector + lift)) / unit).to_float() - lift * of_ones
+            mean = sum(comm.allgather(float(vector.sum(where=present)))) / count
+            rest = np.where(present, vector - mean, 0.0)
+            size = 2 * comm.max(np.abs(rest), 0.0)
+            if size <= 8 * _ROUNDING * abs(mean):
+                return mean * of_ones
+            # Solves take no negative numbers, so the departure rides on all ones.
+            return mean * of_ones + size * (image(1 + rest / size, tolerance) - of_ones)
 
-        values, vector = self._engine.eigenpairs(operator, of_ones, Effort(1, basis, _KRYLOV_RESTARTS))
-        if not values.size:
+        of_ones = image(np.ones(present.size), 0.0)
+        if not (self._solver.is_iterative or 1e-100 < comm.min(of_ones[present]) <= comm.max(of_ones) < 1e100):
             return None
-        vector = np.maximum(vector / vector[np.argmax(np.abs(vector))], 1e-13)
-        result = self._step(self._factors.left(scale * Wide.of(vector)))
-        return result if basis == _KRYLOV_BASIS or result.width <= self.tolerance else None
+        options = KrylovOptions(1, basis, _KRYLOV_RESTARTS)
+        values, vector = self._solver.eigensolver.eigenpairs(operator, of_ones, options, comm)
+        if not values.size and not self._solver.is_iterative:
+            return None
+        vector = vector if values.size else of_ones
+        peak = max(comm.max(vector), comm.min(vector), key=abs)
+        result = self._step(self._step(comm.normalised(scale * Wide.of(np.maximum(vector / peak, 1e-13)))).law)
+        return result if basis == _KRYLOV_BASIS or result.error <= self._tolerance else None
 
-    def _shifted(self, current: _Iterate) -> _Iterate:
+    def _shifted(self, current: Decay) -> Decay:
         """Scaled by the iterate and transposed, M - shift is again a chain, whose exits come from the bracket."""
-        ones, best = Wide.indicator(self._chain.size, slice(None)), current
+        present, before = current.law.mantissa > 0, current.law
+        chain, ones = self._factors.chain.killed(present), Wide.indicator(present.size, present)
+        current = best = self._step(before)
         for _ in range(_SHIFTED_STEPS):
-            rates = current.before / current.vector
-            least = rates[int(np.argmin((rates / rates[0]).log10()))]
-            exits = rates * Wide.of(np.maximum(1 - (least / rates).to_float(), 0.0) + self._noise)
-            correction = self._factorise(self._chain.reversed(current.vector, exits)).right(ones)
-            current = self._step(current.vector * correction)
+            rates = before / (current.law * current.time)
+            least = rates[int(np.argmin(np.where(present, (rates * current.time).log10(), np.inf)))]
+            exits = rates * Wide.of(np.maximum(1 - (least * ones / rates).to_float(), 0.0) + self._noise)
+            correction = self._solver.factorise(chain.reversed(current.law, exits), present).right(ones)
+            before = (current.law * correction).normalised()
+            current = self._step(before)
             # Near the answer the steps converge fast, so one that does not has met the rounding errors.
-            stalled = best.width <= _NEARLY_CLOSED and current.width > best.width / 2
-            best = min(current, best, key=lambda iterate: iterate.width)
-            if stalled or best.width <= self._noise:
+            stalled = best.error <= _NEARLY_CLOSED and current.error > best.error / 2
+            best = min(current, best, key=lambda iterate: iterate.error)
+            if stalled or best.error <= self._noise:
                 break
         return best
 
 
-def _disturbed(vector: Wide) -> Wide:
-    """Each entry times a fixed pseudo-random number from 1 to 2."""
-    return vector * Wide(_pseudo_random(len(vector)), np.zeros(len(vector), np.int32))
-
-
 @kernel
-def _pseudo_random(size: int) -> Floats:
-    values, state = np.empty(size), 1
+def _pseudo_random(size: int, state: int) -> Floats:
+    """Fixed numbers from 1 to 2."""
+    values = np.empty(size)
     for i in range(size):
         state = (state * 1103515245 + 12345) & (2**31 - 1)
         values[i] = 1.0 + state / 2.0**31
@@ -158,11 +203,10 @@ def _pseudo_random(size: int) -> Floats:
 
 
 @kernel
-def _spread(am: Floats, ae: Int32s, bm: Floats, be: Int32s) -> float:
-    unit_m, unit_e = over(am[0], ae[0], bm[0], be[0])
-    least = most = unit_m
+def _extreme_ratios(am: Floats, ae: Int32s, bm: Floats, be: Int32s) -> tuple[float, float]:
+    least, most = math.inf, 0.0
     for i in range(am.size):
-        m, e = over(am[i], ae[i], bm[i], be[i])
-        ratio = narrow(m, e - unit_e)
-        least, most = min(least, ratio), max(most, ratio)
-    return (most - least) / least if least > 0.0 else math.inf
+        if bm[i] > 0.0:
+            m, e = over(am[i], ae[i], bm[i], be[i])
+            least, most = min(least, narrow(m, e)), max(most, narrow(m, e))
+    return least, most

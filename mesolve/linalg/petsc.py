@@ -10,6 +10,7 @@ from typing import Any
 
 from mesolve._errors import SolveError
 from mesolve._ranks import launched_ranks
+from mesolve.linalg.communicator import Communicator
 
 HOW_TO_INSTALL = (
     "Install them with 'conda install -c conda-forge petsc4py slepc4py mpi4py', or build them by running "
@@ -57,12 +58,18 @@ def libraries() -> tuple[Any, Any]:
     return PETSc, SLEPc
 
 
-def start_together(comm: Any) -> None:
+def start_together(comm: Communicator) -> None:
     """Start PETSc on all these ranks as one, so that `-log_view` reports on them all; unless it runs already."""
     if comm.size > 1 and not any(comm.allgather("petsc4py.PETSc" in sys.modules)):
         import petsc4py
 
-        petsc4py.init(_ARGUMENTS, comm=comm)
+        petsc4py.init(_ARGUMENTS, comm=comm.mpi)
+    libraries()
+
+
+def communicator(comm: Communicator) -> Any:
+    """As PETSc takes it."""
+    return libraries()[0].COMM_SELF if comm.mpi is None else comm.mpi
 
 
 @contextmanager

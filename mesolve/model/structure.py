@@ -68,6 +68,9 @@ class Structure:
         self.has_constant_rates = not any(map(names.varying, self.expressions[: len(document.reactions)]))
         self.until_gaps = [self._add(gap) for gap in _gaps(self.until)] if document.until else []
         self.reports = {n.name: self._add(n) for n in document.reports if n.name not in names.species}
+        self.report_gaps = {
+            name: [self._add(gap) for gap in _gaps(self.expressions[k], kinks=True)] for name, k in self.reports.items()
+        }
         self.table = ConstantTable(names.constants, self._slots)
         self.program = self._assembler.program(np.empty(0))
         self.start_slots = np.array([self._slots[Name(name)] for name in self.species])
@@ -135,13 +138,17 @@ class Structure:
             raise counted_twice(line, term.species.name, self.expressions[r])
 
 
-def _gaps(condition: Node) -> list[Node]:
-    """The difference between the two sides of each comparison, unless it only asks whether a count is 0."""
-    comparisons = (part for part in walk(condition) if isinstance(part, Call) and part.function in COMPARISONS)
+def _gaps(condition: Node, *, kinks: bool = False) -> list[Node]:
+    """The difference between the two sides of each comparison, unless it only asks whether a count is 0.
+
+    With `kinks`, `min` and `max` count as comparisons too.
+    """
+    functions = (*COMPARISONS, "min", "max") if kinks else COMPARISONS
+    comparisons = (part for part in walk(condition) if isinstance(part, Call) and part.function in functions)
     return [
-        Call("-", part.arguments, part.place)
+        Call("-", part.arguments[:2], part.place)
         for part in comparisons
-        if not (isinstance(part.arguments[0], Name) and part.arguments[1] == Number("0"))
+        if kinks or not (isinstance(part.arguments[0], Name) and part.arguments[1] == Number("0"))
     ]
 
 

@@ -18,10 +18,13 @@ _MOST_PADDING = 4_000_000
 class Layout:
     """The grid has a dimension for each free species; "states" has one dimension with a row a state.
 
-    `copies` is how many arrays of this shape the dataset will hold, for the memory check.
+    `copies` is how many arrays of this shape the dataset will hold, for the memory check. `spans` has further
+    counts, by species, that the grid must reach.
     """
 
-    def __init__(self, system: System, states: Ints, layout: str = "grid", copies: int = 2) -> None:
+    def __init__(
+        self, system: System, states: Ints, layout: str = "grid", copies: int = 2, spans: dict[str, Ints] | None = None
+    ) -> None:
         if layout not in LAYOUTS:
             raise SchemeError(f"layout must be 'grid' or 'states', not {layout!r}.")
         self.coords: dict[str, Any] = {}
@@ -32,7 +35,7 @@ class Layout:
             for s, name in enumerate(system.species):
                 self._add(name, self.dims, states[:, s].copy())
         else:
-            self._make_grid(system, states, copies)
+            self._make_grid(system, states, copies, spans or {})
 
     def place(self, values: Floats, empty: float) -> Floats:
         """The last axis of `values` runs over the states; cells with no state get `empty`."""
@@ -43,9 +46,10 @@ class Layout:
     def _add(self, name: str, dims: tuple[str, ...], counts: Any) -> None:
         self.coords[name] = (dims, counts, {"long_name": f"count of {name}"})
 
-    def _make_grid(self, system: System, states: Ints, copies: int) -> None:
+    def _make_grid(self, system: System, states: Ints, copies: int, spans: dict[str, Ints]) -> None:
         free = system.conservation.free.tolist()
-        lows, highs = [int(states[:, s].min()) for s in free], [int(states[:, s].max()) for s in free]
+        ends = [np.append(spans.get(system.species[s], []), [states[:, s].min(), states[:, s].max()]) for s in free]
+        lows, highs = [int(counts.min()) for counts in ends], [int(counts.max()) for counts in ends]
         tight = math.prod(high - low + 1 for low, high in zip(lows, highs, strict=True))
         if math.prod(high + 1 for high in highs) - tight <= _MOST_PADDING:
             lows = [0] * len(free)

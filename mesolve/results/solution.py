@@ -1,6 +1,7 @@
 """A solver's answer as plain arrays, and the dataset made from it."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from mesolve._kernels import Floats, Ints
-from mesolve.linalg.wide import Wide
 from mesolve.model.scheme import Scheme, system_of
+from mesolve.model.system import System
 from mesolve.results.layout import Layout
 from mesolve.results.provenance import provenance
 
@@ -22,68 +23,86 @@ LONG_NAMES = {
     "mean_count": "mean count",
     "variance": "variance of the count",
     "relaxation_time": "relaxation time",
+    "marginal": "marginal probability",
     "error_estimate": "estimate of the largest relative error",
 }
 
 
 def described(name: str) -> dict[str, str]:
     """The attributes of a variable, or of its `log10_` twin."""
-    plain = name.removeprefix("log10_")
-    return {"long_name": LONG_NAMES[plain] if plain == name else f"log10 of the {LONG_NAMES[plain]}"}
+    text = LONG_NAMES[name.removeprefix("log10_").rstrip("_")]
+    return {"long_name": f"log10 of the {text}" if name.startswith("log10_") else text}
+
+
+def free_name(name: str, taken: Collection[str]) -> str:
+    """A result's name gives way to the user's species and parameters, by trailing underscores."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 @dataclass(slots=True)
 class Solution:
     """`by_state` has a value for each row of `states`, and `by_species` one for each of `reported`.
 
-    Wide values get a `log10_` twin. A mean time is undefined, and so NaN, where the target is never hit.
+    `marginals` has for each species its counts, their probabilities and the log10 of those; other counts in their range
+    are no state. `system` lays out the states. It may hold `hidden` species fixed, which the result then leaves out.
     """
 
     scheme: Scheme
     solver: str
+    system: System
     states: Ints
-    by_state: dict[str, Wide]
-    scalars: dict[str, Wide | float]
+    by_state: dict[str, Floats] = field(default_factory=dict)
+    scalars: dict[str, float] = field(default_factory=dict)
     by_species: dict[str, Floats] = field(default_factory=dict)
+    marginals: dict[str, tuple[Ints, Floats, Floats]] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
+    hidden: tuple[str, ...] = ()
+    has_whole_tail: bool = True
 
     @property
     def reported(self) -> list[str]:
         structure = system_of(self.scheme).structure
         return [*structure.species, *structure.reports]
 
-    def scalar_values(self) -> dict[str, float]:
-        values: dict[str, float] = {}
-        for name, value in self.scalars.items():
-            if isinstance(value, Wide):
-                values[name], values[f"log10_{name}"] = float(value.to_float()[0]), float(value.log10()[0])
-            else:
-                values[name] = value
-        return values
-
-    def state_values(self, rows: Any = slice(None)) -> dict[str, Floats]:
-        values = {}
-        for name, column in self.by_state.items():
-            chosen = column[rows]
-            plain, logs = chosen.to_float(), chosen.log10()
-            if name in ("mean_time", "time_variance"):
-                never = self.by_state["hit_probability"].mantissa[rows] == 0
-                plain[never] = logs[never] = math.nan
-            values[name], values[f"log10_{name}"] = plain, logs
-        return values
+    def note(self, text: str) -> None:
+        """Say why something is missing, or is not what the call usually gives."""
+        self.details["notes"] = "\n".join(filter(None, (self.details.get("notes"), text)))
 
     def to_dataset(self, layout: str = "grid") -> xr.Dataset:
-        grid = Layout(system_of(self.scheme), self.states, layout, copies=2 * len(self.by_state))
+        spans = {name: counts[~np.isnan(logs)] for name, (counts, _, logs) in self.marginals.items()}
+        grid = Layout(self.system, self.states, layout, copies=len(self.by_state), spans=spans)
+        coords = {name: coordinate for name, coordinate in grid.coords.items() if name not in self.hidden}
         variables: dict[str, Any] = {}
-        for name, values in self.state_values().items():
-            variables[name] = (grid.dims, grid.place(values, empty_value(name)), described(name))
-        for name, value in self.scalar_values().items():
-            variables[name] = ((), value, described(name))
-        for name, values in self.by_species.items():
-            variables[name] = (("species",), values, described(name))
+        for name, values in self.by_state.items():
+            empty = empty_value(name) if self.has_whole_tail else math.nan
+            variables[name] = (grid.dims, grid.place(values, empty), described(name))
+        variables |= {name: ((), value, described(name)) for name, value in self.scalars.items()}
+        variables |= {name: (("species",), values, described(name)) for name, values in self.by_species.items()}
         if self.by_species:
-            grid.coords["species"] = (("species",), np.array(self.reported), {"long_name": "species"})
-        return xr.Dataset(variables, grid.coords, provenance(self.scheme, self.solver, self.details))
+            coords["species"] = (("species",), np.array(self.reported), {"long_name": "species"})
+        for name in self.marginals:
+            self._add_marginal(name, grid.dims, coords, variables)
+        return xr.Dataset(variables, coords, provenance(self.scheme, self.solver, self.details))
+
+    def _add_marginal(
+        self, name: str, dims: tuple[str, ...], coords: dict[str, Any], variables: dict[str, Any]
+    ) -> None:
+        counts, *columns = self.marginals[name]
+        taken, dim = {*self.system.species, *coords, *variables}, name
+        if name not in dims:
+            dim, is_dense = free_name(f"count_{name}", taken), counts[-1] <= 100 * counts.size + 10_000
+            coords[dim] = ((dim,), np.arange(counts[-1] + 1) if is_dense else counts, {"long_name": f"count of {name}"})
+        axis, known = coords[dim][1], counts[~np.isnan(columns[1])]
+        rows = np.minimum(np.searchsorted(counts, axis), counts.size - 1)
+        is_inside = (axis > known.min(initial=2**62)) & (axis < known.max(initial=0)) | (self.details["cut"] == "none")
+        # Between two known values, a count that is no state has probability 0.
+        is_gap = is_inside & ~np.isnan(columns[1][rows] + columns[1][np.maximum(rows - 1, 0)])
+        for twin, values, zero in zip(("marginal", "log10_marginal"), columns, (0.0, -math.inf), strict=True):
+            placed = np.where(counts[rows] == axis, values[rows], np.where(is_gap, zero, math.nan))
+            about = {"long_name": f"{described(twin)['long_name']} of {name}"}
+            variables[free_name(f"{twin}_{name}", taken)] = ((dim,), placed, about)
 
 
 def empty_value(name: str) -> float:

@@ -1,18 +1,19 @@
 """Find a scheme's long-run fate, and solve for whatever describes it."""
 
-import dataclasses
-
+import numpy as np
 import xarray as xr
 
-from mesolve.model.scheme import Scheme, system_of, with_until
+from mesolve._errors import NoQsdError, NotConvergedError
+from mesolve.model.scheme import Scheme, with_until
 from mesolve.model.system import System
 from mesolve.results.solution import Solution
-from mesolve.solvers.first_passage import first_passage_solution
-from mesolve.solvers.methods import fate_by_method
+from mesolve.solvers.first_passage import solve_first_passage
+from mesolve.solvers.job import Job
+from mesolve.solvers.methods import by_method
 from mesolve.solvers.options import DEFAULT_RTOL, Counts, Options
-from mesolve.solvers.quasi_stationary import quasi_stationary_solution
-from mesolve.solvers.stationary import stationary_solution
-from mesolve.space.truncation import Truncation
+from mesolve.solvers.quasi_stationary import solve_quasi_stationary
+from mesolve.solvers.reduction import reduction_of
+from mesolve.solvers.stationary import solve_stationary
 
 
 def solve(
@@ -31,7 +32,7 @@ def solve(
     """The result that the scheme's fate calls for. `attrs["fate"]` says which:
 
     "persistence"  the process never ends: `stationary`
-    "extinction"   it ends for certain: `quasi_stationary`
+    "extinction"   it ends for certain: `quasi_stationary`, or with no isolated QSD `first_passage`
     "runaway"      the population can grow without limit: `first_passage`
     "mixed"        it may end, or may settle somewhere else for good: `first_passage`
 
@@ -42,29 +43,46 @@ def solve(
 
 
 def fate_solution(scheme: Scheme, options: Options) -> Solution:
-    fate = fate_of(system_of(scheme), options)
+    return by_method(scheme, "solve", options, lambda method: _solve(Job(scheme, method)))
+
+
+def _solve(job: Job) -> Solution:
+    fate, why = _fate(job), ""
     if fate == "persistence":
-        solution = stationary_solution(scheme, options)
+        solution = solve_stationary(job)
     elif fate == "extinction":
-        solution = quasi_stationary_solution(scheme, options)
-    else:
-        solution = first_passage_solution(scheme, dataclasses.replace(options, relaxation=False))
+        try:
+            solution = solve_quasi_stationary(job)
+        except (NoQsdError, NotConvergedError):
+            why = "No isolated quasi-stationary law was found, so these are the values from each start state."
+    if why or fate in ("runaway", "mixed"):
+        solution = solve_first_passage(job)
+    if why:
+        solution.note(why)
+        lost = job.method.comm.bcast(1 - solution.by_state.get("hit_probability", np.ones(1)).min())
+        fate = "runaway" if lost > 10 * job.options.rtol else fate
     solution.details["fate"] = fate
     return solution
 
 
-def fate_of(system: System, options: Options) -> str:
-    system.require_autonomous("solve")
+def _fate(job: Job) -> str:
+    """With no `until`, a counter's growth is no runaway; but one that stops is part of how the process ends."""
+    has_until = job.system.structure.document.until is not None
     # Without an `until`, an empty system has ended only if nothing can refill it.
-    can_end = system.structure.document.until is not None or not system.refills
-    return fate_by_method(system, options, can_end, lambda limited: _direct_fate(system, limited, can_end))
+    can_end = has_until or not job.system.refills
+    if has_until:
+        reduction = reduction_of(job, absorbing=True)
+        return _fate_of(job, reduction.system if reduction else job.system, can_end)
+    if (fate := _fate_of(job, job.system, can_end)) == "runaway" and (reduction := reduction_of(job, absorbing=False)):
+        fate = _fate_of(job, reduction.system, can_end)
+    return fate
 
 
-def _direct_fate(system: System, options: Options, can_end: bool) -> str:
-    truncation = Truncation(options.request(system, absorbing=can_end))
-    if truncation.runaway:
-        return "runaway"
-    stuck = truncation.space.never_ending()
-    if not can_end or stuck[truncation.space.start]:
+def _fate_of(job: Job, system: System, can_end: bool) -> str:
+    truncation = job.survey(system, absorbing=can_end)
+    if truncation.findings.runaway or not can_end:
+        return "runaway" if truncation.findings.runaway else "persistence"
+    space = truncation.space
+    if space.holds_start(space.never_ending):
         return "persistence"
-    return "mixed" if stuck.any() else "extinction"
+    return "mixed" if space.comm.any(space.never_ending) else "extinction"

@@ -8,8 +8,10 @@ from scipy import sparse
 from mesolve._errors import SolveError
 from mesolve._kernels import Ints
 from mesolve.model.scheme import Scheme, system_of
+from mesolve.solvers.job import Job
+from mesolve.solvers.methods import Method
 from mesolve.solvers.options import Counts, Options
-from mesolve.space.truncation import Truncation
+from mesolve.space.statespace import AUGMENTED
 
 
 class Generator(NamedTuple):
@@ -30,12 +32,14 @@ def generator(scheme: Scheme, *, bounds: Counts | None = None, max_states: int |
     """
     system = system_of(scheme)
     system.require_autonomous("generator")
-    options = Options(bounds=bounds, max_states=max_states)
-    truncation = Truncation(options.request(system, absorbing=system.structure.document.until is not None))
-    if truncation.runaway:
+    job = Job(scheme, Method(Options(bounds=bounds, max_states=max_states)))
+    truncation = job.survey(system, absorbing=system.structure.document.until is not None)
+    if truncation.findings.runaway:
         raise SolveError("the population can grow without limit, so the generator needs bounds=.")
-    chain, size = truncation.space.chain, truncation.space.size
-    rates = sparse.csr_array((chain.rates.to_float(), chain.targets, chain.starts), shape=(size, size))
+    space, chain = truncation.space, truncation.space.chain
+    values = chain.rates.to_float() * (space.reactions != AUGMENTED)
+    rates = sparse.csr_array((values, chain.targets, chain.starts), shape=(space.size, space.size))
+    rates.eliminate_zeros()
     rates.sum_duplicates()
     diagonal = sparse.diags_array(np.asarray(rates.sum(axis=1)))
-    return Generator((rates - diagonal).tocsr(), truncation.space.states)
+    return Generator((rates - diagonal).tocsr(), space.states)

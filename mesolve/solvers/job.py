@@ -1,126 +1,65 @@
-"""What every direct solve does around its own question: truncate, factorise, check the error, and record."""
+"""One long-run call by one method: survey, converge, and record what ran."""
 
-import math
-from collections.abc import Callable
-
-import numpy as np
-
-from mesolve._errors import SolveError
-from mesolve._kernels import Bools, Floats, kernel
-from mesolve._progress import Progress, progress
-from mesolve.linalg.chain import Chain, Factors
-from mesolve.linalg.elimination import Plan, analyse
-from mesolve.linalg.krylov import Engine
-from mesolve.linalg.pinned import PinnedFactors
-from mesolve.linalg.wide import Wide
+from mesolve._errors import NotConvergedError
 from mesolve.model.expressions import to_text
 from mesolve.model.scheme import Scheme, system_of
+from mesolve.model.system import System
+from mesolve.problems.answer import Problem
+from mesolve.results.assembly import solution_of
 from mesolve.results.solution import Solution
-from mesolve.solvers.options import Options
-from mesolve.space.enumeration import Space
-from mesolve.space.request import Answer
-from mesolve.space.truncation import Truncated, Truncation
-
-_ROUNDING = 2.0**-52
+from mesolve.solvers.methods import Method
+from mesolve.space.explorer import Explorer
+from mesolve.truncation.loop import Truncation
 
 
 class Job:
-    """One call of the public function named `solver`. `veto` sees each plan of elimination, and may raise."""
+    """A `system` is the scheme's own, or one with fewer species."""
 
-    def __init__(
-        self, scheme: Scheme, solver: str, options: Options, veto: Callable[[Chain, Plan], None] | None = None
-    ) -> None:
-        self.scheme, self.solver, self.options, self._veto = scheme, solver, options, veto
-        self.system = system_of(scheme)
-        self.system.require_autonomous(solver)
-        self.engine = Engine(options.engine)
-        request = options.request(self.system, absorbing=solver != "stationary", by_start=solver == "first_passage")
-        self.truncation = Truncation(request)
-        self._progress = Progress()
-        self._largest = (0, "banded")
+    def __init__(self, scheme: Scheme, method: Method) -> None:
+        self.scheme, self.system, self.method, self.options = scheme, system_of(scheme), method, method.options
+        self._surveyed: Truncation | None = None
 
-    @property
-    def until(self) -> str:
-        return to_text(self.system.structure.until)
+    def survey(self, system: System, *, absorbing: bool, by_start: bool = False) -> Truncation:
+        """The next `solve` takes up this survey, and its first space, if it asks for the same."""
+        known = self._surveyed and self._surveyed.request
+        if not (
+            self._surveyed
+            and known
+            and (known.system, known.absorbing, known.by_start) == (system, absorbing, by_start)
+        ):
+            request = self.options.request(system, self.method.max_states, absorbing=absorbing, by_start=by_start)
+            self._surveyed = Truncation(Explorer(request, self.method.comm, self.method.state_limit))
+        return self._surveyed
 
-    def factorise(self, chain: Chain) -> Factors:
-        plan = analyse(chain)
-        if self._veto is not None:
-            self._veto(chain, plan)
-        self._largest = max(self._largest, (chain.size, plan.name))
-        return plan.factorise(progress=lambda done: self._progress.say(f"{chain.size:,} states, {done:.0%} eliminated"))
+    def solve(self, kind: type[Problem], system: System | None = None, /, **arguments: object) -> Solution:
+        """`arguments` are the problem's own."""
+        system = system or self.system
+        try:
+            return self._converged(kind, system, arguments)
+        except NotConvergedError as error:
+            if not kind.by_start or error.was_runaway:
+                raise
+            failure = error.with_traceback(None)
+        # The survey saw no runaway, but the chain shows no return. Losing what crosses the cut is right either way.
+        self.survey(system, absorbing=True, by_start=True).assume(runaway=True)
+        try:
+            return self._converged(kind, system, arguments)
+        except NotConvergedError as error:
+            raise min(failure, error, key=lambda found: found.shortfall) from None
 
-    def pinned(self, space: Space, members: Bools, chain: Chain) -> PinnedFactors:
-        """Factors of `chain`, which holds the `members` of the space, with the modes pinned."""
-        pins = np.empty(0, np.int64) if space.is_complete else self.truncation.policy.pins(space)
-        if pins.size:
-            pins = (np.cumsum(members) - 1)[pins[members[pins]]]
-        return PinnedFactors(chain, pins, self.factorise)
-
-    def refuse_runaway(self, quantity: str) -> None:
-        if self.truncation.runaway:
-            raise SolveError(
-                f"there is no {quantity}: the population can grow without limit. Use first_passage for the chance "
-                "that it dies out first, evolve for finite times, or bounds= for a finite chain."
-            )
-
-    def run(self, question: Callable[["Job", Space], Answer]) -> Solution:
-        def checked(space: Space) -> Answer:
-            answer = question(self, space)
-            if not answer.error <= self.options.rtol / 2:
-                raise SolveError(
-                    f"the error is about {answer.error:.1e}, too large for rtol={self.options.rtol:g}: two of the "
-                    "slowest decay rates nearly coincide. Use a larger rtol, or first_passage for the mean time."
-                )
-            return answer
-
-        with progress(self.solver) as self._progress:
-            return self._solution(self.truncation.converge(checked, self._progress))
-
-    def _solution(self, result: Truncated) -> Solution:
-        space, answer, kept = result.space, result.answer, result.kept
-        by_state = {name: values[kept] for name, values in answer.by_state.items()}
-        error = result.error + rounding_floor([*by_state.values(), *answer.scalars.values()], space.size)
-        has_eigenvalue = self.solver == "quasi_stationary" or self.options.relaxation
-        details = {
-            "until": None if self.solver == "stationary" else self.until,
+    def _converged(self, kind: type[Problem], system: System, arguments: dict[str, object]) -> Solution:
+        truncation, solver = self.survey(system, absorbing=kind.absorbing, by_start=kind.by_start), self.method.solver()
+        self._surveyed = None
+        problem = kind(truncation.request, **arguments)
+        truncated = truncation.converge(problem, solver, is_last_resort=self.method.is_last_resort)
+        solver.release()
+        solution = solution_of(self.scheme, kind.name, system, truncated)
+        has_eigenvalue = "mte" in solution.scalars or "relaxation_time" in solution.scalars
+        solution.details = {
+            "until": to_text(system.structure.until) if kind.absorbing else None,
             **self.options.recorded(),
-            "cut": "none" if space.is_complete else self._cut_text(space),
-            "states": space.size,
-            "engine": self.engine.name,
-            "eigensolver": self.engine.eigensolver if has_eigenvalue else None,
-            "method": "direct",
-            "elimination": self._largest[1],
+            **solution.details,
+            **solver.details(),
+            "eigensolver": solver.eigensolver.name if has_eigenvalue else None,
         }
-        scalars: dict[str, Wide | float] = {**answer.scalars, "error_estimate": error}
-        states = space.states.compress(kept, axis=0)
-        return Solution(self.scheme, self.solver, states, by_state, scalars, answer.by_species, details)
-
-    def _cut_text(self, space: Space) -> str:
-        extents = ((self.system.species[s], space.states[:, s]) for s in space.cut.free)
-        return ", ".join(f"{counts.min()} <= {name} <= {counts.max()}" for name, counts in extents)
-
-
-def rounding_floor(values: list[Wide], states: int) -> float:
-    """The relative error that rounding the rates, and the arithmetic, may leave in these values."""
-    return _ROUNDING * (max(part.largest_log() for part in values) + 2 * math.sqrt(states) + 2)
-
-
-def moments(space: Space, law: Wide) -> dict[str, Floats]:
-    """The mean and variance of each species, and of each reported expression."""
-    system, weights = space.system, law.to_float()
-    columns = [space.states[:, s].astype(np.float64) for s in range(len(system.species))]
-    columns += [system.evaluate(k, space.states) for k in system.structure.reports.values()]
-    means, variances = np.array([_mean_and_variance(weights, values) for values in columns]).T
-    return {"mean_count": means, "variance": variances}
-
-
-@kernel
-def _mean_and_variance(weights: Floats, values: Floats) -> tuple[float, float]:
-    """Measured from the value at the peak, so that a constant has variance exactly 0."""
-    origin, shift, variance = values[np.argmax(weights)], 0.0, 0.0
-    for i in range(weights.size):
-        shift += weights[i] * (values[i] - origin) if weights[i] else 0.0
-    for i in range(weights.size):
-        variance += weights[i] * (values[i] - origin - shift) ** 2 if weights[i] else 0.0
-    return origin + shift, variance
+        return solution

@@ -4,118 +4,105 @@
 Under `mpiexec` the first rank eliminates, and all ranks get its result or its error.
 """
 
-import dataclasses
-import importlib.util
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextlib import nullcontext
+from dataclasses import dataclass
 
-from mesolve._errors import SchemeError, SolveError, TooLargeError
-from mesolve._ranks import alone, is_collective, launched_ranks
+from threadpoolctl import threadpool_limits
+
+from mesolve._errors import SchemeError, SolveError, StateLimitError, TooLargeError
+from mesolve._progress import progress, silenced
+from mesolve._ranks import alone
 from mesolve.linalg import petsc
-from mesolve.linalg.chain import Chain
-from mesolve.linalg.elimination import Plan
+from mesolve.linalg.communicator import SERIAL, Communicator
+from mesolve.linalg.mpi import current_communicator
+from mesolve.linalg.solver import LinearSolver
 from mesolve.model.scheme import Scheme, system_of
-from mesolve.model.system import System
 from mesolve.results.solution import Solution
-from mesolve.solvers.job import Job
-from mesolve.solvers.options import Options
-from mesolve.space.cut import Cut
-from mesolve.space.enumeration import Space
-from mesolve.space.request import Request
+from mesolve.solvers.options import Options, checked_max_states
 
-_T = TypeVar("_T")
-Veto = Callable[[Chain, Plan], None]
-
-# The iterative method's time for one cut, taken high: elimination's is certain, and iteration's is not.
-_START_SECONDS, _SECONDS_PER_JUMP = 5.0, 5e-6
+_STATES_PER_RANK = 100_000_000
 # With three or more free species, ordering more states than this takes longer than iterating on them.
 _WORTH_ORDERING = 1_000_000
 
 
-class _TrialRequest(Request):
-    """Stops a search early. A lower `max_states` would also make the truncation despair of a sound problem."""
+@dataclass(frozen=True)
+class Method:
+    """How a call is being solved. If iteration could take over, it would do so on `rival_ranks` ranks."""
 
-    def explore(self, cut: Cut, max_states: int | None = None) -> Space:
-        return super().explore(cut, min(max_states or _WORTH_ORDERING, _WORTH_ORDERING))
+    options: Options
+    comm: Communicator = SERIAL
+    is_iterative: bool = False
+    rival_ranks: int = 0
+    is_last_resort: bool = True
+
+    @property
+    def max_states(self) -> int:
+        if self.is_iterative and not self.options.max_states:
+            return _STATES_PER_RANK * self.comm.size
+        return checked_max_states(self.options.max_states)
+
+    @property
+    def state_limit(self) -> int | None:
+        """Where a search stops early. A lower `max_states` would also make the survey despair of a sound problem."""
+        return _WORTH_ORDERING if self.rival_ranks else None
+
+    def solver(self) -> LinearSolver:
+        if not self.is_iterative:
+            return LinearSolver(self.options.engine, float(self.options.rtol), self.rival_ranks)
+        from mesolve.linalg.iterative.factors import IterativeSolver
+
+        return IterativeSolver(self.options.engine, float(self.options.rtol), self.comm)
 
 
-class _Trial(Options):
-    """The options of an elimination that the iterative method can take over from."""
-
-    def request(self, system: System, *, absorbing: bool, by_start: bool = False) -> Request:
-        return _TrialRequest(**_fields(super().request(system, absorbing=absorbing, by_start=by_start)))
-
-
-def _fields(record: Options | Request) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-
-
-def solve_by_method(scheme: Scheme, solver: str, options: Options, direct: Callable[[Job], Solution]) -> Solution:
-    """`direct` answers the question named `solver` by elimination."""
-
-    def eliminate(limited: Options, veto: Veto | None) -> Solution:
-        return direct(Job(scheme, solver, limited, veto))
-
-    def iterate() -> Solution:
-        from mesolve.solvers.iterative.front import solve_iteratively
-
-        return solve_iteratively(scheme, solver, options)
-
-    if not _has_company():
-        return _by_method(system_of(scheme), options, eliminate, iterate)
-    _require_same_call(system_of(scheme), options, solver + str(scheme))
-    solution = _by_method(system_of(scheme), options, eliminate, iterate)
-    solution.details["ranks"] = launched_ranks()[1]
+def by_method(scheme: Scheme, name: str, options: Options, work: Callable[[Method], Solution]) -> Solution:
+    """Do the `work` of the public function called `name`, by whichever method suits."""
+    system_of(scheme).require_autonomous(name)
+    comm = current_communicator()
+    with comm.collective(), silenced() if comm.rank else progress(name):
+        if comm.size > 1:
+            _require_same_call(comm, (name, str(scheme), repr(options)))
+        solution = _chosen(comm, system_of(scheme).conservation.free.size, options, work)
+    if comm.size > 1 or solution.details["method"] == "iterative":
+        solution.details["ranks"] = comm.size
     return solution
 
 
-def fate_by_method(system: System, options: Options, can_end: bool, direct: Callable[[Options], str]) -> str:
-    """`direct` finds the fate from a whole space in one process."""
+def _chosen(comm: Communicator, free: int, options: Options, work: Callable[[Method], Solution]) -> Solution:
+    def eliminate(method: Method) -> Solution:
+        with comm.collective(), alone() if comm.size > 1 else nullcontext():
+            return comm.bcast(None if comm.rank else work(method))
 
-    def iterate() -> str:
-        from mesolve.solvers.iterative.front import shared_fate
+    def iterate() -> Solution:
+        # The ranks are the parallelism: BLAS threads would only fight them for the cores.
+        with comm.collective(), threadpool_limits(1):
+            return work(Method(options, comm, is_iterative=True))
 
-        return shared_fate(system, options, can_end)
-
-    if _has_company():
-        _require_same_call(system, options, "solve")
-    return _by_method(system, options, lambda limited, _: direct(limited), iterate)
-
-
-def _by_method(
-    system: System, options: Options, eliminate: Callable[[Options, Veto | None], _T], iterate: Callable[[], _T]
-) -> _T:
+    if options.method == "direct" or (options.method == "auto" and free == 1):
+        return eliminate(Method(options))
+    obstacle = _obstacle(options)
     if options.method == "iterative":
-        if obstacle := _obstacle(options):
+        if obstacle:
             raise obstacle
         return iterate()
-    free = system.conservation.free.size
-    if options.method == "direct" or free == 1:
-        return _on_first_rank(lambda: eliminate(options, None))
-    has_choice = free > 2 and not _obstacle(options)
-    limited = _Trial(**_fields(options)) if has_choice else options
-    veto = _veto_for(launched_ranks()[1] if is_collective() else 1) if has_choice else None
+    has_choice = free > 2 and not obstacle
     try:
-        return _on_first_rank(lambda: eliminate(limited, veto))
+        return eliminate(Method(options, rival_ranks=comm.size * has_choice, is_last_resort=bool(obstacle)))
     except TooLargeError as error:
-        if options.max_states and f"max_states={int(options.max_states):,} " in str(error):
+        if isinstance(error, StateLimitError) and error.limit == options.max_states:
             raise
-        if obstacle := _obstacle(options):
+        if obstacle:
             raise TooLargeError(f"{error} That is too large for elimination, and {obstacle}") from None
     # Outside the handler, so that the traceback no longer holds the abandoned space in memory.
-    return _iterate_or(iterate, (lambda: eliminate(options, None)) if has_choice else None)
-
-
-def _iterate_or(iterate: Callable[[], _T], eliminate: Callable[[], _T] | None) -> _T:
-    """Elimination may only have been slow, and it takes structures that iteration refuses."""
     try:
         return iterate()
     except SolveError as error:
-        if eliminate is None or isinstance(error, TooLargeError):
+        # Elimination may only have been slow, and it takes structures that iteration refuses.
+        if not has_choice or isinstance(error, TooLargeError):
             raise
         reason = str(error)
     try:
-        return _on_first_rank(eliminate)
+        return eliminate(Method(options))
     except TooLargeError as error:
         raise SolveError(f"{reason} Elimination was tried as well: {error}") from None
 
@@ -131,36 +118,9 @@ def _obstacle(options: Options) -> Exception | None:
     return None
 
 
-def _veto_for(ranks: int) -> Veto:
-    def veto(chain: Chain, plan: Plan) -> None:
-        if plan.seconds > _START_SECONDS + _SECONDS_PER_JUMP * chain.targets.size / ranks:
-            raise TooLargeError(f"eliminating {chain.size:,} states would be slower than iterating.")
-
-    return veto
-
-
-def _has_company() -> bool:
-    """Without mpi4py, ranks cannot talk, and each eliminates for itself."""
-    return is_collective() and importlib.util.find_spec("mpi4py") is not None
-
-
-def _on_first_rank(work: Callable[[], _T]) -> _T:
-    if not _has_company():
-        return work()
-    from mesolve.linalg.distributed.team import current_team
-
-    team = current_team()
-    with team.together(), alone():
-        return team.from_first(None if team.rank else work())
-
-
-def _require_same_call(system: System, options: Options, question: str) -> None:
+def _require_same_call(comm: Communicator, call: tuple[str, ...]) -> None:
     """Otherwise a rank would be handed the answer to another's question."""
-    from mesolve.linalg.distributed.team import current_team
-
-    team = current_team()
-    with team.together():
-        calls = team.gathered((question, system.constants.tobytes(), repr(options)))
+    calls = comm.allgather(call)
     if strays := [rank for rank, call in enumerate(calls) if call != calls[0]]:
         raise SchemeError(
             f"under mpiexec all ranks share each solve, but rank {strays[0]} asked a different question from "

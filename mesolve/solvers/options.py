@@ -11,7 +11,7 @@ from mesolve.model.limits import MAX_COUNT
 from mesolve.model.places import suggestion
 from mesolve.model.system import System
 from mesolve.results.layout import LAYOUTS
-from mesolve.space.cut import NO_LIMIT, per_species
+from mesolve.space.domain import NO_LIMIT, per_species
 from mesolve.space.enumeration import MAX_STATES
 from mesolve.space.request import Request
 
@@ -43,7 +43,7 @@ class Options:
         check_choice("layout", self.layout, LAYOUTS)
         checked_max_states(self.max_states)
 
-    def request(self, system: System, *, absorbing: bool, by_start: bool = False) -> Request:
+    def request(self, system: System, max_states: int, *, absorbing: bool, by_start: bool = False) -> Request:
         cover, walls = (
             per_species(system, checked_counts(system, "cover", self.cover), -1),
             walls_of(system, self.bounds),
@@ -51,7 +51,7 @@ class Options:
         for name, count, wall in zip(system.species, cover.tolist(), walls.tolist(), strict=True):
             if count > wall:
                 raise SchemeError(f"cover asks for {name}={count}, but bounds ends the chain at {name}={wall}.")
-        return Request(system, absorbing, by_start, cover, walls, float(self.rtol), checked_max_states(self.max_states))
+        return Request(system, absorbing, by_start, cover, walls, float(self.rtol), max_states)
 
     def recorded(self) -> dict[str, Any]:
         """What a result must record for the job to be run again."""

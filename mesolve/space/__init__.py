@@ -1,1 +1,1 @@
-"""Internal: states, classes, the generator and truncation."""
+"""Internal: domains, and the states and jumps within them."""

@@ -9,7 +9,7 @@ from mesolve._errors import TooLargeError
 from mesolve._kernels import Bools, Floats, Int32s, Ints, kernel
 from mesolve.linalg.wide import Wide, times, widen
 from mesolve.model.system import Draw, System
-from mesolve.space.cut import Cut
+from mesolve.space.domain import Domain
 
 MAX_CHANNELS = 2_000_000
 _NO_TABLES = (np.empty((0, 0)), np.empty((0, 0), np.int32), np.empty(0), np.empty(0, np.int32))
@@ -36,7 +36,7 @@ class Channels(NamedTuple):
     factorial_e: Int32s
 
 
-def channels_within(system: System, cut: Cut) -> Channels:
+def channels_within(system: System, domain: Domain) -> Channels:
     reactions, size = system.changes.shape
     tables = np.full((reactions, size), -1)
     if not system.draws:
@@ -44,10 +44,10 @@ def channels_within(system: System, cut: Cut) -> Channels:
         return Channels(
             np.arange(reactions + 1), system.changes, ones.mantissa, ones.exponent, none, tables, tables, *_NO_TABLES
         )
-    parts = [_outcomes(system, cut, r) for r in range(reactions)]
+    parts = [_outcomes(system, domain, r) for r in range(reactions)]
     weights = Wide.joined([part[1] for part in parts])
     thinnings = [draw for draw in system.draws if draw.law == "survivors"]
-    most = max((_checked(int(cut.high[draw.species])) for draw in thinnings), default=0)
+    most = max((_checked(int(domain.high[draw.species])) for draw in thinnings), default=0)
     deaths_m, deaths_e = np.empty((len(thinnings), most + 1)), np.empty((len(thinnings), most + 1), np.int32)
     for row, draw in enumerate(thinnings):
         tables[draw.reaction, draw.species] = row
@@ -69,12 +69,12 @@ def channels_within(system: System, cut: Cut) -> Channels:
     )
 
 
-def _outcomes(system: System, cut: Cut, r: int) -> tuple[Ints, Wide, Bools, Ints]:
+def _outcomes(system: System, domain: Domain, r: int) -> tuple[Ints, Wide, Bools, Ints]:
     """Changes, weights, open flags and survivors, over every combination of one reaction's draws."""
     changes, weights, is_open = system.changes[r : r + 1], Wide.of(1.0), np.zeros(1, np.bool_)
     survivors = np.full_like(changes, -1)
     for draw in (draw for draw in system.draws if draw.reaction == r):
-        chances = _chances(draw, int(cut.high[draw.species]), cut.burst_depth)
+        chances = _chances(draw, int(domain.high[draw.species]), domain.burst_depth)
         possible = np.flatnonzero(chances.mantissa)
         old, new = np.divmod(np.arange(_checked(len(weights) * possible.size)), possible.size)
         values = possible[new]

@@ -1,12 +1,12 @@
-"""A table from states to their numbers: a plain array where the cut's box is small, else a hash table."""
+"""A table from states to their numbers: a plain array where the domain's box is small, else a hash table."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Floats, Int32s, Ints, inlined, kernel, leaf
-from mesolve.space.cut import Cut
+from mesolve._kernels import Floats, Int32s, Ints, inlined, leaf
+from mesolve.space.domain import Domain
 
 _MOST_DIRECT_SLOTS = 2**26
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -24,18 +24,22 @@ class Index(NamedTuple):
     low: Ints
 
 
-def box_volume(cut: Cut) -> int:
-    return math.prod((cut.high - cut.low + 1)[cut.free].tolist())
+def box_volume(domain: Domain) -> int:
+    return math.prod((domain.high - domain.low + 1)[domain.free].tolist())
 
 
-def empty_index(cut: Cut, capacity: int) -> Index:
-    """Room for `capacity` states of the cut's box."""
-    volume = box_volume(cut)
+def hashed_index(domain: Domain, capacity: int) -> Index:
+    return Index(np.zeros(2 ** (2 * capacity).bit_length(), np.int32), np.empty(0, np.int64), domain.free, domain.low)
+
+
+def empty_index(domain: Domain, capacity: int) -> Index:
+    """Room for `capacity` states of the domain's box."""
+    volume = box_volume(domain)
     if volume > _MOST_DIRECT_SLOTS:
-        return Index(np.zeros(2 ** (2 * capacity).bit_length(), np.int32), np.empty(0, np.int64), cut.free, cut.low)
-    extents = (cut.high - cut.low + 1)[cut.free].tolist()
+        return hashed_index(domain, capacity)
+    extents = (domain.high - domain.low + 1)[domain.free].tolist()
     strides = np.array([math.prod(extents[j + 1 :]) for j in range(len(extents))])
-    return Index(np.zeros(volume, np.int32), strides, cut.free, cut.low)
+    return Index(np.zeros(volume, np.int32), strides, domain.free, domain.low)
 
 
 @inlined
@@ -72,23 +76,3 @@ def lexicographic_order(index: Index, states: Floats) -> Ints:
     if index.strides.size and index.slots.size < 16 * len(states):
         return index.slots[index.slots > 0].astype(np.int64) - 1
     return np.lexsort(states[:, index.free[::-1]].T)
-
-
-@kernel
-def locate(points: Ints, wanted: Ints) -> Ints:
-    """The row of each wanted point among `points`, which are in lexicographic order; -1 where it is absent."""
-    rows = np.full(len(wanted), -1)
-    guess = 0
-    for w in range(len(wanted)):
-        low, high = 0, len(points) - 1
-        while low <= high:
-            # Wanted points are mostly consecutive, so the first guess is the row after the last one found.
-            middle = guess if low <= guess <= high else (low + high) // 2
-            difference = 0
-            for j in range(points.shape[1]):
-                difference = difference or points[middle, j] - wanted[w, j]
-            if difference == 0:
-                rows[w], guess = middle, middle + 1
-                break
-            low, high = (middle + 1, high) if difference < 0 else (low, middle - 1)
-    return rows

@@ -1,18 +1,15 @@
-"""What a solver asks of the truncation, and what it gives back from each cut."""
+"""What a call asks of its states: which must be there, how the process ends, and the limits."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mesolve._kernels import Bools, Floats, Ints
-from mesolve.linalg.pinned import PinnedFactors
-from mesolve.linalg.wide import Wide
+from mesolve._kernels import Ints
 from mesolve.model.system import System
-from mesolve.space.cut import NO_LIMIT, Cut, box
-from mesolve.space.enumeration import Space, explore, too_many_states
+from mesolve.space.domain import NO_LIMIT, Domain, box
+from mesolve.space.enumeration import too_many_states
 
 # Results hold everything down to this many decades below the peak.
 TAIL_DECADES = 16.5
@@ -39,24 +36,25 @@ class Request:
         """How many decades below a value the cut must lie to leave it undistorted."""
         return 2.5 - math.log10(min(self.rtol, 1e-4))
 
+    @property
+    def needed(self) -> float:
+        """The depth of a cut that holds the tails."""
+        return TAIL_DECADES + self.margin
+
     @cached_property
     def is_bounded(self) -> bool:
         """Whether the user's bounds alone make the chain finite."""
         return bool((self.walls[self.system.conservation.free] < NO_LIMIT).all())
 
-    def whole(self) -> Cut:
+    def whole(self) -> Domain:
         """No cut but the user's bounds."""
         return box(self.system, self.walls, self.walls)
 
-    def explore(self, cut: Cut, max_states: int | None = None) -> Space:
-        return explore(
-            self.system,
-            cut,
-            absorbing=self.absorbing,
-            seeds=self.covered_starts,
-            leave_start=self.by_start,
-            max_states=min(max_states or self.max_states, self.max_states),
-        )
+    @property
+    def seeds(self) -> Ints:
+        """The start, and then the other covered starts."""
+        start, covered = self.system.start[np.newaxis], self.covered_starts
+        return start if covered is None else np.concatenate([start, covered[(covered != start).any(axis=1)]])
 
     @cached_property
     def covered_starts(self) -> Ints | None:
@@ -90,57 +88,3 @@ class Request:
             most = min(self.walls[free], conservation.ceiling(system.start, free))
             reach.append(int(min(max(needed, default=-1), most)))
         return reach
-
-
-@dataclass(frozen=True)
-class Guide:
-    """What a cut in several species is shaped by. Vectors run over the `members` of the space.
-
-    `goals` are rates of exits whose routes must be kept. `starts` are where paths begin, apart from the
-    pins; with `starts_matter` false they need only stay connected. `law` is a distribution whose tails are
-    wanted. `chance` is each state's hit probability, and `timed` is that times its mean time.
-    """
-
-    members: Bools
-    factors: PinnedFactors
-    goals: list[Wide]
-    starts: Wide
-    starts_matter: bool
-    law: Wide | None = None
-    chance: Wide | None = None
-    timed: Wide | None = None
-
-
-@dataclass
-class Answer:
-    """The values on one cut. Those by state run over the whole space, and `solved` marks the meaningful ones.
-
-    `error` is that of the linear algebra alone. `tails` is the vector whose tails the result must hold.
-    """
-
-    by_state: dict[str, Wide]
-    solved: Bools
-    guide: Callable[[], Guide]
-    tails: Wide | None = None
-    scalars: dict[str, Wide] = field(default_factory=dict)
-    by_species: dict[str, Floats] = field(default_factory=dict)
-    error: float = 0.0
-
-
-@dataclass(frozen=True)
-class Review:
-    """A policy's view of one solve: the states that the result must hold, and the next cut.
-
-    `trusted` marks the states that may be kept if they agree with the cut before. It is None if that
-    agreement would prove nothing.
-    """
-
-    wanted: Bools
-    trusted: Bools | None
-    next_cut: Callable[[], Cut]
-
-
-def significant(values: Wide) -> Bools:
-    """Where the values are within `TAIL_DECADES` of their peak."""
-    shares = values.normalised().to_float()
-    return np.asarray((shares > 0) & (shares >= shares.max() * 10**-TAIL_DECADES))

@@ -10,7 +10,7 @@ from mesolve.linalg.wide import plus, times, widen
 from mesolve.model.program import STACK_SIZE, Network, has_ended, propensity, run
 from mesolve.model.system import System
 from mesolve.space.channels import Channels
-from mesolve.space.cut import Cut, within_faces
+from mesolve.space.domain import Domain, within_faces
 from mesolve.space.index import Index, slot_of
 
 # Where a jump lands, if not on a numbered state: outside the cut, or outside it but in the target.
@@ -125,17 +125,17 @@ def land(channels: Channels, r: int, c: int, rate: float, state: Floats, landing
 
 
 @inlined
-def _number(cut: Cut, index: Index, search: Search, is_open: bool) -> int:
+def _number(domain: Domain, index: Index, search: Search, is_open: bool) -> int:
     """The number of the state landed on, which is entered if new; or LEAK, _BLOCKED or _NO_ROOM."""
     landing, in_box = search.landing, not is_open
     for s in range(landing.size):
-        if landing[s] > cut.walls[s]:
+        if landing[s] > domain.walls[s]:
             return _BLOCKED
-        in_box &= cut.low[s] <= landing[s] <= cut.high[s]
+        in_box &= domain.low[s] <= landing[s] <= domain.high[s]
     if not in_box:
         return LEAK
     slot = slot_of(index, search.states, landing)
-    if index.slots[slot] == 0 and within_faces(cut, landing, search.features):
+    if index.slots[slot] == 0 and within_faces(domain, landing, search.features):
         size = search.tally[STATES]
         if size == len(search.states):
             return _NO_ROOM
@@ -150,7 +150,7 @@ def expand(
     network: Network,
     channels: Channels,
     resets: Resets,
-    cut: Cut,
+    domain: Domain,
     index: Index,
     search: Search,
     absorbing: bool,
@@ -182,7 +182,7 @@ def expand(
                     tally[CULPRIT] = apply_resets(network, resets, state, landing, time, stack)
                     if tally[CULPRIT] >= 0:
                         return BAD_RESET
-                target = _number(cut, index, search, channels.open[c])
+                target = _number(domain, index, search, channels.open[c])
                 if target == _NO_ROOM:
                     return STATES_FULL
                 if target == LEAK and absorbing and has_ended(network, landing, time, stack):

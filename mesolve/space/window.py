@@ -16,7 +16,7 @@ from mesolve.linalg.propagation.generator import Generator
 from mesolve.linalg.wide import narrow
 from mesolve.model.program import Network
 from mesolve.model.system import System
-from mesolve.space.cut import Cut
+from mesolve.space.domain import Domain
 from mesolve.space.enumeration import search_from
 from mesolve.space.stepping import Search
 
@@ -98,9 +98,9 @@ class WindowBuilder:
         low[self.free] = np.maximum(-limits[count : 2 * count], 0)
         diagonals = self.directions[2 * count :]
         faces = np.concatenate([diagonals, np.zeros_like(diagonals)], axis=1)
-        cut = Cut(self.free, low, high, self.walls, faces, limits[2 * count :].copy(), depth)
+        domain = Domain(self.free, low, high, self.walls, faces, limits[2 * count :].copy(), depth)
         search, order = search_from(
-            self.system, cut, states, self.absorbing, self.max_states, network=self._network, time=time
+            self.system, domain, states, self.absorbing, self.max_states, network=self._network, time=time
         )
         numbers, sources, targets, rates, reactions = _sorted_jumps(search, order)
         found = search.states.take(order, axis=0).astype(np.int64)

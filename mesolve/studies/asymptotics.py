@@ -164,7 +164,7 @@ class _Points:
             solution = self._solution(self._scheme.with_values(**{self._name: size}))
         except Error as error:
             raise type(error)(f"at {place}: {error}") from None
-        scalars = solution.scalar_values()
+        scalars = solution.scalars
         self._solved[size] = _Point(scalars["log10_mte"], scalars["error_estimate"], solution.details["states"])
         return self._solved[size]
 

@@ -11,27 +11,56 @@ from scipy.special import logsumexp
 import mesolve
 
 DATA = Path(__file__).parent.parent / "data"
-CASES = [case for name in ("one", "many") for case in json.loads((DATA / f"{name}-species.json").read_text())]
 
 
-def log10_of_sum(result, variable, at):
-    values = result[f"log10_{variable}"]
-    for names, count in at.items():
-        values = values.where(sum(result[name] for name in names.split("+")) == count)
-    logs = values.values[~np.isnan(values.values)]
-    return logs[0] if logs.size == 1 else logsumexp(logs * math.log(10)) / math.log(10)
+def cases(*files):
+    return [
+        pytest.param(case, id=case["name"])
+        for name in files
+        for case in json.loads((DATA / f"{name}.json").read_text())
+    ]
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
-def test_reference_case(case, engine):
+def selected(result, variable, at):
+    values = result[variable]
+    for names, wanted in at.items():
+        first, *others = (result[name] for name in names.split("+"))
+        values = values.where(sum(others, first) == wanted)
+    values = values.values[~np.isnan(values.values)]
+    assert values.size, f"{variable} is NaN at {at}"
+    return values
+
+
+def assert_holds(case, **options):
     def call():
-        return getattr(mesolve, case["call"])(mesolve.parse(case["scheme"]), engine=engine, **case["options"])
+        return getattr(mesolve, case["call"])(mesolve.parse(case["scheme"]), **case["options"], **options)
 
     if "raises" in case:
         with pytest.raises(getattr(mesolve, case["raises"])):
             call()
         return
-    result = call()
+    result, rtol = call(), min(case["rtol"], 1e-10)
     for wanted in case["values"]:
-        expected = -math.inf if wanted["log10"] is None else wanted["log10"]
-        assert log10_of_sum(result, wanted["variable"], wanted["at"]) == pytest.approx(expected, abs=1e-10 / 2.3, rel=0)
+        if "signed" in wanted:
+            found = selected(result, wanted["variable"], wanted["at"]).item()
+            assert found == pytest.approx(wanted["signed"], rel=rtol, abs=0)
+            continue
+        logs = selected(result, f"log10_{wanted['variable']}", wanted["at"])
+        found = logs[0] if logs.size == 1 else logsumexp(logs * math.log(10)) / math.log(10)
+        assert found == pytest.approx(-math.inf if wanted["log10"] is None else wanted["log10"], abs=rtol / 2.3, rel=0)
+
+
+@pytest.mark.parametrize("case", cases("one-species", "many-species"))
+def test_reference_case(case, engine):
+    assert_holds(case, engine=engine)
+
+
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+@pytest.mark.parametrize("case", cases("observables"))
+def test_reports_and_marginals(case, method):
+    assert_holds(case, method=method)
+
+
+@pytest.mark.parametrize("case", cases("awkward"))
+def test_queues_and_heavy_tails(case):
+    assert_holds(case)

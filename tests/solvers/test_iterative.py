@@ -9,9 +9,9 @@ from iterative_checks import CASES, COMPETITION, ONE_RANK_CASES, TOGGLE, assert_
 from scipy import stats
 
 from mesolve import SchemeError, SolveError, first_passage, load, parse, quasi_stationary, solve, stationary
-from mesolve.linalg import petsc
+from mesolve.linalg import petsc, solver
 from mesolve.solvers import methods
-from mesolve.solvers.iterative import front, scouting
+from mesolve.truncation import coarse
 from validation.benchmark_scaling import exact_total
 
 CASCADE = "0 -> A @ 0.5\nA -> B @ 1\nB -> C @ 1\nC -> 0 @ 2"
@@ -52,10 +52,10 @@ def test_three_species_against_the_law_of_their_total():
     assert result.mte == pytest.approx(10**log_mte, rel=1e-8)
 
 
-def test_a_cut_scouted_on_a_coarse_lattice(monkeypatch):
-    monkeypatch.setattr(scouting, "_COARSE_VOLUME", 300)
-    limits = []
-    monkeypatch.setattr(front, "scouted_limits", lambda *job: limits.append(scouting.scouted_limits(*job)) or limits[0])
+def test_a_domain_shaped_on_a_coarse_lattice(monkeypatch):
+    monkeypatch.setattr(coarse, "_COARSE_VOLUME", 300)
+    limits, find = [], coarse.coarse_limits
+    monkeypatch.setattr(coarse, "coarse_limits", lambda *job: limits.append(find(*job)) or limits[0])
     assert_agrees_with_elimination("quasi_stationary", load("two-types", K=40, R0=8), {})
     assert limits[0] is not None
 
@@ -102,15 +102,24 @@ def test_a_useless_linear_solver_gives_no_result(petsc_options, options, message
         (stationary, "A -> 2 A @ 2\nA -> B @ 1\nA = 1", {}, SolveError, "without limit"),
         (stationary, "0 -> A @ 1e-200\nA -> 0 @ 1", {}, SolveError, "rates outside"),
         (stationary, "0 -> A @ 9\nA -> B @ 1\nB => 0 @ B*(7.5-B)", {}, SchemeError, "negative.*B=8"),
-        (quasi_stationary, COMPETITION.replace("2.5", "2"), {}, SolveError, "slowest decay"),
         (quasi_stationary, "A + B -> 2 A @ 1\nA + B -> 2 B @ 1\nA = 3\nB = 3\nuntil A == 0", {}, SolveError, "never"),
         (quasi_stationary, "0 -> 2 A @ 1\n2 A -> 0 @ 1\nA = 1", {}, SolveError, "infinite"),
-        (first_passage, "A => 0 @ 1\nA = 3000", {"rtol": 1e-13}, SolveError, "too large for rtol"),
     ],
 )
 def test_refusals(call, text, options, error, message):
     with pytest.raises(error, match=message):
         call(parse(text), method="iterative", **options)
+
+
+def test_equally_slow_classes_share_the_law():
+    assert_agrees_with_elimination("quasi_stationary", parse(COMPETITION.replace("2.5", "2")), {})
+
+
+def test_a_variance_beyond_the_solver_is_missing_and_says_so():
+    result = first_passage(parse("A => 0 @ 1\nA = 3000"), method="iterative", rtol=1e-13).sel(A=3000)
+    assert result.mean_time == pytest.approx(3000, rel=1e-13)
+    assert np.isnan(result.time_variance)
+    assert "time_variance is missing" in result.attrs["notes"]
 
 
 def test_too_little_memory_is_refused(monkeypatch):
@@ -123,7 +132,7 @@ def test_auto_eliminates_small_problems_without_loading_petsc_or_mpi():
     script = f"""
 import sys, mesolve
 assert mesolve.solve(mesolve.parse({CASCADE!r})).method == "direct"
-assert not [name for name in sys.modules if name.startswith(("petsc4py", "mpi4py")) or "distributed" in name]
+assert not [name for name in sys.modules if name.startswith(("petsc4py", "mpi4py")) or "iterative" in name]
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
 
@@ -131,7 +140,7 @@ assert not [name for name in sys.modules if name.startswith(("petsc4py", "mpi4py
 @pytest.mark.parametrize("limits", [{"_WORTH_ORDERING": 1000}, {"_START_SECONDS": 0.0, "_SECONDS_PER_JUMP": 0.0}])
 def test_auto_iterates_where_elimination_is_slow(monkeypatch, limits):
     for name, value in limits.items():
-        monkeypatch.setattr(methods, name, value)
+        monkeypatch.setattr(methods if hasattr(methods, name) else solver, name, value)
     assert solve(parse(CASCADE), bounds=WALLS).method == "iterative"
     assert solve(parse(CASCADE), bounds=WALLS, engine="scipy").method == "direct"
     assert solve(parse(TOGGLE)).method == "direct"

@@ -20,7 +20,7 @@ scheme = mesolve.load("two-types", K=10, R0=8)
 
 
 def launch(folder, *arguments):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[:3:2]))}
     return subprocess.run(
         [*MPIEXEC, *arguments], cwd=folder, env=environment, capture_output=True, text=True, timeout=600
     )
@@ -47,10 +47,10 @@ def test_shares_errors_and_files(tmp_path):
     script = """
 from contextlib import nullcontext
 from unittest import mock
-from mesolve.linalg.distributed.chain import SharedChain
+from mesolve.linalg.iterative.factors import IterativeFactors
 
-sizes, build = [], SharedChain.__init__
-with mock.patch.object(SharedChain, "__init__", lambda *a: sizes.append(a[1].halo.size) or build(*a)):
+sizes, build = [], IterativeFactors.__init__
+with mock.patch.object(IterativeFactors, "__init__", lambda *a: sizes.append(a[1].size) or build(*a)):
     result = mesolve.quasi_stationary(scheme, method="iterative")
 assert 0.45 < sizes[-1] / result.states < 0.55
 
@@ -58,8 +58,12 @@ mesolve.save(result, f"shared{rank}.nc")
 with alone():
     mesolve.save(mesolve.quasi_stationary(scheme.with_values(K=3 + rank), method="iterative"), f"own{rank}.nc")
 
-for layer, place in [("space", "share._rows"), ("linalg", "magnitudes._relax"), ("linalg", "decay._Inverse._apply")]:
-    fault = mock.patch(f"mesolve.{layer}.distributed.{place}", side_effect=OSError("only on rank 1"))
+from mesolve.linalg.krylov import _Shell
+def inside_slepc(shell, operator, comm, build=_Shell.__init__):
+    build(shell, mock.Mock(side_effect=OSError("only on rank 1")), comm)
+places = ["space.distributed.sorted_rows", "linalg.iterative.magnitudes._relax"]
+faults = [mock.patch(f"mesolve.{place}", side_effect=OSError("only on rank 1")) for place in places]
+for fault in [*faults, mock.patch.object(_Shell, "__init__", inside_slepc)]:
     with pytest.raises(OSError, match="only on rank 1"), fault if rank else nullcontext():
         mesolve.quasi_stationary(scheme, method="iterative", engine="petsc")
 for method in ("direct", "iterative"):
@@ -68,7 +72,7 @@ for method in ("direct", "iterative"):
 with pytest.raises(mesolve.SchemeError, match="rank 1 asked a different question"):
     mesolve.quasi_stationary(scheme.with_values(K=10 + rank))
 
-with mock.patch("mesolve.solvers.iterative.job.available_bytes", return_value=0):
+with mock.patch("mesolve.results.assembly.available_bytes", return_value=0):
     again = mesolve.quasi_stationary(scheme, method="iterative")
 assert again.mte == result.mte and ("probability" in again) == (rank == 0)
 """
@@ -79,8 +83,9 @@ assert again.mte == result.mte and ("probability" in again) == (rank == 0)
 
 def test_a_rank_that_fails_while_another_is_inside_petsc_ends_both(tmp_path):
     script = """
-from mesolve.linalg.distributed import ksp, team
-team._PATIENCE_SECONDS = 1
+from mesolve.linalg import mpi
+from mesolve.linalg.iterative import ksp
+mpi._PATIENCE_SECONDS = 1
 def fail():
     raise MemoryError("only on rank 1")
 if rank:

@@ -209,7 +209,7 @@ def test_fate(text, fate, solver):
         (stationary, "0 -> A @ 1\nA => 0 @ 1", "balance"),
         (stationary, "0 => A @ A + 1\nA => 0 @ A + 0.5", "without limit"),
         (stationary, "0 => A @ exp(A/50)\nA -> 0 @ 1", "without limit"),
-        (first_passage, "A -> 2 A @ 1\nA -> 0 @ 1", "balance"),
+        (quasi_stationary, "A -> 2 A @ 1\nA -> 0 @ 1", "balance"),
         (quasi_stationary, "2 A -> 3 A @ 0.02\nA -> 0 @ 1\nA = 5", "first_passage"),
         (quasi_stationary, "A -> 3 A @ 10\n2 A -> 0 @ 1\nA = 3", "infinite"),
         (quasi_stationary, "A -> 2 A @ 1\n2 A -> 0 @ 1\nA = 0", "already ended"),

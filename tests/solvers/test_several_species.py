@@ -15,7 +15,8 @@ def poisson_error(result, means):
     """The largest relative error against independent Poisson laws, and how far below the peak nothing is missing."""
     logs = result.log10_probability * LN10
     exact = sum(xr.apply_ufunc(stats.poisson.logpmf, result[name], mean) for name, mean in means.items())
-    missing = exact.where(np.isinf(logs), -np.inf).max() - exact.max()
+    assert np.isfinite(logs).any()
+    missing = exact.where(~np.isfinite(logs), -np.inf).max() - exact.max()
     return float(abs(logs - exact).where(np.isfinite(logs)).max()), float(-missing / LN10)
 
 
@@ -24,9 +25,10 @@ def assert_agrees_with_a_far_wall(call, scheme, bounds, **options):
     for name in (name for name in result.data_vars if name.startswith("log10_")):
         found, expected = xr.align(result[name], walled[name], join="left")
         known = np.isfinite(found.values)
+        assert known.any(), name
         np.testing.assert_allclose(found.values[known], expected.values[known], rtol=0, atol=1e-10 / LN10)
     if "probability" in result:
-        lost = walled.probability.where(result.probability.reindex_like(walled, fill_value=0) == 0, 0)
+        lost = walled.probability.where(~(result.probability.reindex_like(walled.probability) > 0), 0)
         assert lost.max() < 1e-16 * walled.probability.max()
 
 
@@ -69,8 +71,8 @@ def test_the_total_of_two_types_is_a_one_species_process(engine):
 def test_passage_times_of_two_types_are_those_of_the_total():
     pair = first_passage(load("two-types", K=30), layout="states")
     total = first_passage(parse(TOTAL, K=30, R0=2), cover={"A": 300}).sel(A=pair.A + pair.B)
-    np.testing.assert_allclose(pair.mean_time, total.mean_time, rtol=1e-10)
-    np.testing.assert_allclose(pair.time_variance, total.time_variance, rtol=1e-10)
+    np.testing.assert_allclose(pair.mean_time, total.mean_time, rtol=1e-10, equal_nan=False)
+    np.testing.assert_allclose(pair.time_variance, total.time_variance, rtol=1e-10, equal_nan=False)
 
 
 def test_two_type_branching_runs_away_with_a_product_hit_probability():
@@ -78,6 +80,7 @@ def test_two_type_branching_runs_away_with_a_product_hit_probability():
     # One A dies out with chance a = (1 + 6 a b) / 7, and one B with chance b = (a + 0.5) / 1.5.
     exact = 0.25**result.A * 0.5**result.B
     assert result.attrs["fate"] == "runaway"
+    assert result.hit_probability.count() > 100
     assert abs(result.hit_probability / exact - 1).max() < 1e-10
     assert result.hit_probability.sel(A=3, B=4) > 0
 
@@ -142,6 +145,7 @@ def test_a_runaway_beside_a_stable_species():
     # A dies out for certain, sooner or later; so all hangs on whether B does.
     scheme = parse("A -> 2 A @ 1\n2 A -> 0 @ 0.3\nB -> 2 B @ 2\nB -> 0 @ 1\nA = 1\nB = 2")
     result = first_passage(scheme)
+    assert result.hit_probability.sel(A=1, B=2) > 0
     assert abs(result.hit_probability / 0.5**result.B - 1).max() < 1e-10
 
 
@@ -152,10 +156,10 @@ def test_a_counter_does_not_change_the_passage():
     assert counted.mean_time == pytest.approx(alone.mean_time.item(), rel=1e-10)
 
 
-def test_a_passage_that_no_cut_can_settle_is_refused():
-    # A dies out for certain, but only long after B has outgrown any cut.
-    with pytest.raises(SolveError, match="hardly falls"):
-        first_passage(parse("0 <-> A @ 8, 1\nB -> 2 B @ 1\nA = 8\nB = 1\nuntil A == 0"))
+def test_a_passage_beside_a_species_that_outgrows_any_cut():
+    text = "0 <-> A @ 8, 1\nA = 8\nuntil A == 0\n"
+    alone, beside = first_passage(parse(text)), first_passage(parse(text + "B -> 2 B @ 1\nB = 1"))
+    assert beside.mean_time.sel(A=8, B=7) == pytest.approx(alone.mean_time.sel(A=8).item(), rel=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -181,10 +185,9 @@ def test_a_parity_trap_beside_another_species():
     "text",
     [
         "0 -> A @ 10\nA -> B @ 1\nB -> 0 @ 1\nA + B -> 2 A + B @ 0.0002",
-        "0 -> A @ 1\nA -> D @ 1",
         "X -> 2 X @ 1\nX + Y -> 2 Y @ 0.1\nY -> 0 @ 1\nX = 10\nY = 10",
     ],
-    ids=["explosion-after-a-calm", "counter", "prey-without-predators"],
+    ids=["explosion-after-a-calm", "prey-without-predators"],
 )
 def test_no_stationary_law(text):
     with pytest.raises(SolveError, match="without limit"):

@@ -40,9 +40,9 @@ def show(source: str, values: tuple[str, ...], until: str | None, as_json: bool)
 def _facts(system: "System") -> dict[str, Any]:
     from mesolve.model import description
     from mesolve.model.expressions import to_text
-    from mesolve.model.meanfield import fixed_points
+    from mesolve.model.meanfield import MeanField
 
-    points = None if system.structure.time_dependent else fixed_points(system)
+    points = None if system.structure.time_dependent else MeanField(system).fixed_points()
     return {
         "parameters": system.parameters,
         "start": dict(zip(system.species, system.start.tolist(), strict=True)),

@@ -47,7 +47,9 @@ def _verb(name: str, function: str, text: str, *options: Any) -> click.Command:
         with progress(name) if is_first_rank() else silenced():
             result = getattr(mesolve, function)(load_scheme(source, values), **given(chosen))
         scalars = scalars_of(result) | _at_start(result)
-        about = {name: result.attrs[name] for name in ("fate", "solver", "engine", "method") if name in result.attrs}
+        about = {
+            name: result.attrs[name] for name in ("fate", "solver", "engine", "method", "notes") if name in result.attrs
+        }
         output.deliver(result, _summary(result, scalars), scalars | about)
 
     return command
@@ -85,6 +87,7 @@ def _summary(result: "xr.Dataset", scalars: dict[str, Any]) -> str:
     for name, mean in scalars.get("mean_count", {}).items():
         shown = min(digits, 6)
         lines.append(f"{titled(name, attrs)}: mean {mean:.{shown}g}, variance {scalars['variance'][name]:.{shown}g}")
+    lines += [f"Note: {note}" for note in attrs.get("notes", "").splitlines()]
     lines.append(f"Relative error about {error:.0e}; {attrs['states']:,} states, {attrs['method']} method")
     return "\n".join(lines)
 

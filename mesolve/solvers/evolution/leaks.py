@@ -11,9 +11,10 @@ import numpy as np
 from mesolve._errors import SolveError, TooLargeError
 from mesolve._kernels import Floats, Ints, inlined, kernel
 from mesolve.linalg.propagation.generator import ROUNDING
+from mesolve.model.flow import MeanJumps, mean_rate
 from mesolve.model.limits import MAX_COUNT
-from mesolve.model.program import STACK_SIZE, Network, propensity, run
-from mesolve.space.drift import Moves, moves_of
+from mesolve.model.meanfield import mean_jumps
+from mesolve.model.program import STACK_SIZE, Network, run
 from mesolve.space.window import Window, WindowBuilder
 
 # The lost probability may change a variance by this many times atol, relative to the variance or to 1.
@@ -35,7 +36,7 @@ class LeakEstimate:
         smaller = ", a smaller population" if builder.system.start.max() > 1000 else ""
         self.advice = f"Ask for earlier times{smaller} or bounds= for a smaller chain, or sample runs with simulate."
         self.rows = np.unique(np.linspace(times.size - 1, 0, min(times.size, _MOST_TIMES)).astype(np.int64))
-        self._times, self._moves = times[self.rows], moves_of(builder.system)
+        self._times, self._jumps = times[self.rows], mean_jumps(builder.system, typical=True)
         stops = [reset.trigger for reset in builder.system.structure.resets]
         self._stops = np.array(stops + [len(builder.system.changes)] * builder.absorbing, np.int64)
         self.span = (0.0, float(times[-1]))
@@ -55,7 +56,7 @@ class LeakEstimate:
         """Give up at once if the law, whose entries above `leak` must be kept, will outgrow any window."""
         builder, held = self._builder, window.states[law[:-1] >= min(leak, law.max())].astype(np.float64)
         centre = window.states[law[:-1].argmax()].astype(np.float64)
-        bulk, steps = self.path(centre, time), np.maximum(np.abs(self._moves.steps).max(axis=0), 1)
+        bulk, steps = self.path(centre, time), np.maximum(np.abs(self._jumps.steps).max(axis=0), 1)
         edges = [self.path(edge, time) for edge in held[held[:, builder.free].argmax(axis=0)]]
         travel, spread = (np.fmax.reduce(np.abs(x - bulk) / steps, axis=None, initial=0) for x in (centre, edges))
         rounding = 0.0 if spread > _BROAD else travel * ROUNDING / 8
@@ -82,8 +83,8 @@ class LeakEstimate:
         if counts[-1] > builder.walls[0] or (builder.absorbing and system.ended(counts).any()):
             return False
         with np.errstate(all="ignore"):
-            rates, moves = system.propensities(counts[1:]), system.changes[:, 0]
-            drift, noise, widths = rates @ moves, rates @ moves**2, np.diff(counts)
+            rates, jumps = system.propensities(counts[1:]), system.changes[:, 0]
+            drift, noise, widths = rates @ jumps, rates @ jumps**2, np.diff(counts)
             action = (2 * np.abs(drift) / noise * widths).sum()
             return bool(action < 2 and (2 * (counts[1:] - counts[0]) / noise * widths).sum() < self._times[-1] - time)
 
@@ -96,7 +97,7 @@ class LeakEstimate:
 
     def _landing(self, window: Window, leak: int) -> Floats:
         jump = window.leaks[leak]
-        return np.asarray(window.states[window.generator.sources[jump]] + self._moves.steps[window.reactions[jump]])
+        return np.asarray(window.states[window.generator.sources[jump]] + self._jumps.steps[window.reactions[jump]])
 
     def path(self, state: Floats, time: float) -> Floats:
         system, walls = self._builder.system, self._builder.walls.astype(np.float64)
@@ -104,7 +105,7 @@ class LeakEstimate:
             return np.where(self._times[:, np.newaxis] >= time, state, np.nan)
         seen = int(np.searchsorted(self._times, self.span[1], "right"))
         times, time = np.append(self._times[:seen], self.span[1]), max(time, self.span[0])
-        path, escape = _follow(system.network, self._moves, self._stops, walls, state.copy(), time, times)
+        path, escape = _follow(system.network, self._jumps, self._stops, walls, state.copy(), time, times)
         if escape < math.inf:
             raise SolveError(
                 f"the population can explode or run away: from {system.state_text(state.round())}, which it can "
@@ -115,13 +116,13 @@ class LeakEstimate:
 
 
 @inlined
-def _drift(network: Network, moves: Moves, state: Floats, time: float, stack: Floats, drift: Floats) -> float:
+def _drift(network: Network, jumps: MeanJumps, state: Floats, time: float, stack: Floats, drift: Floats) -> float:
     """Fill `drift`, and return the fastest relative change."""
     drift[:] = 0.0
-    for r in range(len(moves.steps)):
-        rate = propensity(network, r, state, time, stack)
+    for r in range(len(jumps.steps)):
+        rate = mean_rate(network, r, state, time, stack)
         for s in range(state.size if 0.0 < rate < math.inf else 0):
-            drift[s] += rate * (moves.steps[r, s] - moves.losses[r, s] * state[s])
+            drift[s] += rate * (jumps.steps[r, s] - jumps.losses[r, s] * state[s])
     speed = 0.0
     for s in range(state.size):
         speed = max(speed, abs(drift[s]) / (state[s] + 1.0))
@@ -130,7 +131,7 @@ def _drift(network: Network, moves: Moves, state: Floats, time: float, stack: Fl
 
 @kernel
 def _follow(
-    network: Network, moves: Moves, stops: Ints, walls: Floats, state: Floats, time: float, times: Floats
+    network: Network, jumps: MeanJumps, stops: Ints, walls: Floats, state: Floats, time: float, times: Floats
 ) -> tuple[Floats, float]:
     """Heun's method, coarsely. Returns the counts at `times`, and when they passed the limit on counts, if ever.
 
@@ -151,11 +152,11 @@ def _follow(
             held[k] = holds
         if row == times.size:
             break
-        speed = _drift(network, moves, state, time, stack, drifts[0])
+        speed = _drift(network, jumps, state, time, stack, drifts[0])
         step = min(2.0 * step, _STEP / speed, times[row] - time, left / 50.0)
         for s in range(state.size):
             trial[s] = min(max(state[s] + step * drifts[0, s], 0.0), walls[s])
-        if _drift(network, moves, trial, time + step, stack, drifts[1]) * step > 2.0 * _STEP:
+        if _drift(network, jumps, trial, time + step, stack, drifts[1]) * step > 2.0 * _STEP:
             step /= 8.0
             continue
         time = times[row] if step == times[row] - time else time + step

@@ -115,11 +115,11 @@ def _outcome(task: SweepTask, point: int, values: list[float], batch: Batch) -> 
 
 
 def _from_solution(solution: Solution, distributions: bool, batch: Batch) -> tuple[Row, Ints, dict[str, Floats]]:
-    row: Row = solution.scalar_values()
-    laws = solution.state_values() if distributions else {}
+    row: Row = dict(solution.scalars)
+    laws = solution.by_state if distributions else {}
     if solution.solver == "first_passage":
         start = np.flatnonzero((solution.states == system_of(solution.scheme).start).all(axis=1))
-        row = {name: float(values[0]) for name, values in solution.state_values(start).items()} | row
+        row = {name: float(values[start[0]]) for name, values in solution.by_state.items()} | row
     for name in row:
         if name not in batch.variables:
             batch.variables[name] = {"dims": [], **described(name)}
@@ -129,6 +129,8 @@ def _from_solution(solution: Solution, distributions: bool, batch: Batch) -> tup
             batch.variables[name] = {"dims": ["species"], **described(name)}
             batch.variables["species"] = {"dims": ["species"], "long_name": "species", "values": solution.reported}
     batch.variables |= {f"law:{name}": {"dims": [], **described(name)} for name in laws}
+    if notes := solution.details.get("notes"):
+        row["message"] = notes
     return row | _labels(solution.details, batch), solution.states, laws
 
 

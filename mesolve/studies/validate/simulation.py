@@ -64,7 +64,7 @@ def validate(
     with progress("validating") as bar:
         bar.say("solving")
         exact = solve(scheme, layout="states", max_states=max_states)
-        if exact.attrs["fate"] in ("extinction", "persistence"):
+        if "probability" in exact:
             _check_long_run(bench, Law(scheme, exact), bar)
         else:
             bar.say("simulating")

@@ -1,1 +1,0 @@
-"""Internal: iterative solves with a chain whose states are shared out among MPI ranks."""

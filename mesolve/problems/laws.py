@@ -1,0 +1,176 @@
+"""The outputs of a law, stationary or quasi-stationary: probabilities, marginals, and moments of species and reports.
+
+Each is a sum over the law, so it depends on the states where its terms are large, and on the paths that feed them.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mesolve._kernels import Bools, Floats
+from mesolve.linalg.regeneration import RegenerativeFactors
+from mesolve.linalg.wide import Wide
+from mesolve.markov.importance import below_peak, feeding_depth, path_depth, route_depth
+from mesolve.markov.moments import Moments, Signed, marginal, moments
+from mesolve.problems.answer import Answer, Findings, Importance, Output, significant
+from mesolve.problems.reports import NO_EXPONENTS, log10_distances, log10_sizes, report_values
+from mesolve.space.request import TAIL_DECADES, Request
+from mesolve.space.statespace import StateSpace
+
+# The law itself has converged once its values have, down to this many decades below the peak.
+_BULK_DECADES = 3.0
+# Where the start only has to stay connected, its path is kept to about this many decades.
+_PATH_DECADES = 4.0
+# The paths that feed a sum are those of the law itself, if its terms peak no deeper than this.
+_SHALLOW = 6.0
+_MOST_GOALS = 8
+_LARGEST_EXPONENT = 2**28
+
+
+@dataclass
+class LawAnswer(Answer):
+    """`ends` are sets of states whose routes must be kept; None stands for the exits. So must those from the start,
+    if it decides how the process ends.
+    """
+
+    request: Request
+    space: StateSpace
+    law: Wide
+    factors: RegenerativeFactors
+    ends: list[Bools] | None
+    start_matters: bool
+    sums: list[tuple[str, Moments, int]]
+
+    def importance(self) -> Importance:
+        request, space, comm, factors = self.request, self.space, self.space.comm, self.factors
+        start, logs = Wide.indicator(space.size, space.at_start), self.law.log10()
+        goals = [factors.exits] if self.ends is None else [space.chain.rates_into(end) for end in self.ends]
+        own = below_peak(comm, logs)
+        depth = np.minimum(own, route_depth(factors, goals, start if self.start_matters else None))
+        if request.cover.max() >= 0:
+            covered = _cover_depth(request, space, logs)
+            feeding = feeding_depth(factors, self.law, Wide.indicator(space.size, covered == 0))
+            depth = np.minimum.reduce([depth, covered, feeding])
+        wanted = (depth <= TAIL_DECADES) | (space.at_start & self.start_matters)
+        if not space.holds_start(wanted):
+            depth = np.minimum(depth, path_depth(factors, start) + request.needed - _PATH_DECADES)
+        # A sum needs only the margin below its largest term, so its depths are stretched to end where the law's do.
+        stretch, deep = request.needed / request.margin, np.full(space.size, np.inf)
+        for terms in self._terms(logs):
+            depth = np.minimum(depth, stretch * terms)
+            if comm.min(own[terms < 1]) > _SHALLOW:
+                deep = np.minimum(deep, terms)
+        if comm.min(deep) < np.inf:
+            weights = Wide.from_log10(np.where(deep < request.margin, -deep, -np.inf))
+            depth = np.minimum(depth, stretch * feeding_depth(factors, self.law, weights))
+        return Importance(depth, wanted)
+
+    def far_from_cut(self, depth: Floats, reached: float) -> Bools:
+        space, law = self.space, self.law
+        if self.factors.solver.is_iterative:
+            # A stricter test, which saves a solve.
+            is_far = (below_peak(space.comm, law.log10()) <= reached - self.request.margin) | (law.mantissa == 0)
+        else:
+            is_far = (self.factors.stopped.left(space.leaks * law) / law).to_float() <= self.request.rtol / 10
+        return np.asarray(is_far & ~space.exposed)
+
+    def _terms(self, logs: Floats) -> Iterator[Floats]:
+        """For each moment, how far each of its terms lies below the largest."""
+        for name, found, orders in self.sums:
+            values = _values(self.space, name, self.law)
+            distances = log10_distances(values, found.sign * found.size.to_float()[0], found.size.log10()[0])
+            for sizes in (log10_sizes(values), 2 * distances)[:orders]:
+                yield below_peak(self.space.comm, logs + sizes)
+
+
+def law_answer(
+    request: Request,
+    space: StateSpace,
+    findings: Findings,
+    law: Wide,
+    factors: RegenerativeFactors,
+    error: float,
+    anchors: Bools | None = None,
+) -> LawAnswer:
+    """`anchors` are those of a stationary law's closed classes."""
+    system, comm, outputs, sums = request.system, space.comm, [], []
+    essential = significant(space, law, _BULK_DECADES) if not space.is_complete else False
+    outputs.append(Output("probability", law, "state", essential=essential))
+    for name in (*system.species, *system.structure.reports):
+        values = _values(space, name, law)
+        missing = _missing_moments(space, findings, law, name, values, stationary=anchors is not None)
+        found = moments(comm, law, values if 1 not in missing else (np.zeros(space.size), NO_EXPONENTS))
+        mean = Output("mean_count", found.size, label=name, signs=found.sign, scale=found.absolute)
+        for order, output in enumerate((mean, Output("variance", found.variance, label=name)), 1):
+            output.fixed, output.reason = missing.get(order, (0.0, ""))
+            outputs.append(output)
+        sums.append((name, found, min(missing, default=3) - 1))
+    if system.conservation.free.size > 1:
+        outputs += [_marginal(request, space, law, s) for s in range(len(system.species))]
+    ends, count = None, 1
+    if anchors is not None:
+        numbers = space.chain.halo.numbers(anchors)
+        count = numbers.size
+        ends = [space.chain.halo.marks(n) for n in numbers[:_MOST_GOALS] if factors.states.tolist() != numbers.tolist()]
+    return LawAnswer(outputs, factors.members, error, law, request, space, law, factors, ends, count > 1, sums)
+
+
+def _values(space: StateSpace, name: str, law: Wide) -> Signed:
+    system = space.system
+    if name in system.species:
+        return space.states[:, system.species.index(name)].astype(np.float64), NO_EXPONENTS
+    values, exponents = report_values(system, name, space.states)
+    if exponents.size:
+        values = np.where(exponents > _LARGEST_EXPONENT, np.inf, values * (exponents > -_LARGEST_EXPONENT))
+        exponents = np.clip(exponents, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+    return np.where(law.mantissa > 0, values, 0.0), exponents
+
+
+def _missing_moments(
+    space: StateSpace, findings: Findings, law: Wide, name: str, values: Signed, *, stationary: bool
+) -> dict[int, tuple[float, str]]:
+    """By order, the value and the reason of each moment that no sum over a cut gives."""
+    system, comm = space.system, space.comm
+    if name not in system.species and comm.any(undefined := ~np.isfinite(values[0])):
+        where = system.state_text(space.state(comm.argmax(undefined)))
+        return dict.fromkeys((1, 2), (math.nan, f"it has no finite value that mesolve can compute at {where}"))
+    if space.is_complete or not (findings.out_of_reach or findings.power_law):
+        return {}
+    missing = {order: (math.nan, why) for (label, order), why in findings.out_of_reach.items() if label == name}
+    if stationary and (tail := findings.power_law) and comm.any(law.mantissa[space.exposed]):
+        far = system.start + np.array([[1e13], [1e14]]) * system.conservation.slopes[0]
+        ends = (
+            report_values(system, name, far)
+            if name not in system.species
+            else (far[:, system.species.index(name)], NO_EXPONENTS)
+        )
+        with np.errstate(invalid="ignore"):
+            power = float(np.diff(log10_sizes(ends))[0])
+        for order in (order for order in (1, 2) if power > 0 and tail.diverges(order * power)):
+            why = f"the law falls only like the count to the power {tail.index - tail.speed:.4g}"
+            missing[order] = (math.copysign(math.inf, ends[0][1] if order == 1 else 1), why)
+    return {2: missing[1]} | missing if 1 in missing else missing
+
+
+def _marginal(request: Request, space: StateSpace, law: Wide, s: int) -> Output:
+    counts, values = marginal(space.comm, law, space.states[:, s])
+    logs = values.log10()
+    wanted = (logs >= logs.max() - TAIL_DECADES) | (counts <= request.cover[s])
+    # A count that the law never has is known to have probability 0, unless it lies beyond the tail.
+    wanted |= (logs == -np.inf) & (counts < counts[wanted].max())
+    return Output("marginal", values, "count", request.system.species[s], counts, wanted=wanted)
+
+
+def _cover_depth(request: Request, space: StateSpace, logs: Floats) -> Floats:
+    """Each covered count is a slice with its own peak. If every free species is covered, the whole box counts."""
+    depth, states, free = np.full(space.size, np.inf), space.states, space.domain.free
+    for s in np.flatnonzero(request.cover >= 0):
+        rows = np.flatnonzero((states[:, s] <= request.cover[s]) & (logs > -np.inf))
+        peaks = np.full(int(space.comm.max(states[rows, s], 0.0)) + 1, -np.inf)
+        np.maximum.at(peaks, states[rows, s], logs[rows])
+        depth[rows] = np.minimum(depth[rows], space.comm.allreduce(peaks, np.maximum)[states[rows, s]] - logs[rows])
+    if (request.cover[free] >= 0).all():
+        depth[(states[:, free] <= request.cover[free]).all(axis=1) & (logs > -np.inf)] = 0.0
+    return depth

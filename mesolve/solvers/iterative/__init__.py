@@ -1,1 +1,0 @@
-"""Internal: the long-run questions by the iterative method, on one rank or on many."""

@@ -1,1 +1,0 @@
-"""Internal: states and truncation when each MPI rank holds only its own share."""

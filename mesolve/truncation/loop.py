@@ -1,0 +1,218 @@
+"""The truncation loop: solve, estimate every output's error, and grow the domain until all have converged.
+
+Domains are first fitted to the solution, which suits tails that fall at least geometrically. If that is slow, the
+tail is heavy, and boxes that double take over. An output that stays out of reach is then given up, with the reason.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mesolve._errors import NotConvergedError, SolveError, TooLargeError
+from mesolve._kernels import Bools, Floats, Ints
+from mesolve._progress import announce
+from mesolve.linalg.communicator import Communicator
+from mesolve.linalg.solver import LinearSolver, TrapError
+from mesolve.linalg.wide import BITS
+from mesolve.problems.answer import Answer, Findings, Output, Problem
+from mesolve.space.explorer import Explorer
+from mesolve.space.statespace import StateSpace
+from mesolve.truncation.constants import AGREEMENT, ESTIMATED, MOST_CUTS, MOST_MODES
+from mesolve.truncation.convergence import Estimate, History, rescaled
+from mesolve.truncation.doubling import Doubling
+from mesolve.truncation.interval import IntervalRefinement
+from mesolve.truncation.refinement import Refinement, Review
+
+_ROUNDING_PER_EXPONENT = 2.0**-52 * BITS * math.log(2)
+
+
+@dataclass
+class Truncated:
+    """The estimates on one cut, with this rank's `states` and the `total` of all ranks. `cut` describes its extent.
+
+    `missing` are the outputs that lack a wanted entry, each with the least error that would not. `shortfall` is that
+    error for the essential entries, or 0.
+    """
+
+    comm: Communicator
+    states: Ints
+    total: int
+    cut: str
+    estimates: list[Estimate]
+    missing: list[tuple[Output, float]]
+    shortfall: float
+
+
+class Truncation:
+    """Surveys the scheme at once. `space` is built when first asked for, and is replaced as the domain grows."""
+
+    def __init__(self, explorer: Explorer) -> None:
+        self.explorer, self.request = explorer, explorer.request
+        self.refinement: Refinement | None = None
+        self.findings = Findings(np.empty((0, len(self.request.system.species))))
+        self._space: StateSpace | None = None
+        if self.request.system.conservation.free.size == 1:
+            found: Refinement | StateSpace | None = IntervalRefinement(explorer)
+        else:
+            from mesolve.truncation.polytope import several_species
+
+            found = several_species(explorer)
+        if isinstance(found, Refinement):
+            self.refinement, self.findings = found, found.findings
+        elif found is not None:
+            self._space = explorer.distributed(found)
+
+    @property
+    def space(self) -> StateSpace:
+        if self._space is None:
+            refinement = self.refinement
+            self._space = refinement.first_space() if refinement else self.explorer.explore(self.request.whole())
+        return self._space
+
+    def assume(self, **findings: bool | Floats) -> None:
+        """Overrule the survey."""
+        self.findings = replace(self.findings, **findings)  # type: ignore[arg-type]
+        if self.refinement:
+            self.refinement.findings = self.findings
+
+    def converge(self, problem: Problem, solver: LinearSolver, *, is_last_resort: bool = True) -> Truncated:
+        """Unless this method `is_last_resort`, a cut that is too large for it raises even if some outputs are ready."""
+        problem.check(self.findings)
+        if solver.is_iterative:
+            self._prepare_iteration(problem, solver)
+        history, best, doubling = History(), None, None
+        try:
+            for _ in range(MOST_CUTS):
+                space, refinement = self.space, self.refinement
+                answer = self.solve(problem, solver, space)
+                if space.is_complete or refinement is None:
+                    return self._judged(space, answer, None, [np.zeros(len(o.values)) for o in answer.outputs], 0.0)
+                if doubling is None and refinement.is_heavy and not len(history):
+                    doubling = Doubling(self.explorer, space, refinement.heavy_species())
+                review = refinement.review(space, answer)
+                history.add(space.directory, answer.outputs, doubling=doubling is not None)
+                best = self._estimated(space, answer, review, history, doubling)
+                if not best.missing:
+                    return best
+                if doubling is None:
+                    refinement.plan(space, review)
+                    if refinement.is_heavy:
+                        doubling, history = Doubling(self.explorer, space, refinement.heavy_species()), History()
+                        self.assume(
+                            recurrent=problem.by_start and not self.findings.runaway and refinement.shows_recurrence()
+                        )
+                elif not doubling.plan(space, review, best.shortfall):
+                    break
+                elif doubling.has_restarted:
+                    history = History()
+                directory, self._space = space.directory, None
+                solver.release()
+                del space, answer, review
+                self._space = doubling.next_space(self.findings) if doubling else refinement.next_space()
+                solver.move_on(directory.transfer(self._space.chain.points) if solver.is_iterative else None)
+        except TooLargeError:
+            if best is None or not is_last_resort or (best.shortfall > 0.01 and not doubling):
+                raise
+        finally:
+            self._space = None
+        assert best is not None
+        if best.shortfall:
+            raise self._not_converged(problem, best)
+        return best
+
+    def solve(self, problem: Problem, solver: LinearSolver, space: StateSpace) -> Answer:
+        """A mode that the survey missed shows up as a trap for iteration, and is added."""
+        announce(f"{space.total:,} states")
+        while True:
+            try:
+                answer = problem.solve(space, solver, self.findings)
+                break
+            except TrapError as trap:
+                modes, state = self.findings.modes, space.state(trap.state)
+                if len(modes) >= 2 * MOST_MODES or (modes == state).all(axis=1).any():
+                    raise SolveError(str(trap)) from None
+            self.assume(modes=np.concatenate([modes, state[np.newaxis]]))
+            solver.move_on(None)
+        if not answer.error <= solver.rtol / 2:
+            raise SolveError(
+                f"the linear solver's error is about {answer.error:.1e}, too large for rtol={solver.rtol:g}. "
+                'Use a larger rtol, or method="direct".'
+            )
+        return answer
+
+    def _prepare_iteration(self, problem: Problem, solver: LinearSolver) -> None:
+        """Iteration needs the modes even where there is no cut to shape, and gains most from a good first domain."""
+        from mesolve.truncation.coarse import coarse_limits
+        from mesolve.truncation.polytope import PolytopeRefinement
+        from mesolve.truncation.survey.attractors import find_attractors
+
+        if not isinstance(self.refinement, PolytopeRefinement):
+            self.assume(modes=find_attractors(self.request).modes[:MOST_MODES])
+        elif self._space is None:
+            self._space = self.refinement.first_space(coarse_limits(self.refinement, problem, solver))
+
+    def _estimated(
+        self, space: StateSpace, answer: Answer, review: Review, history: History, doubling: Doubling | None
+    ) -> Truncated:
+        rtol = self.request.rtol
+        if doubling is None:
+            errors = [
+                history.change(output) if review.confirms else np.full(len(output.values), np.inf)
+                for output in answer.outputs
+            ]
+            return self._judged(space, answer, review, errors, AGREEMENT * rtol)
+        extrapolate, outputs, errors = doubling.may_extrapolate(space, review), [], []
+        for output in answer.outputs:
+            limits, error = history.limit(output, ESTIMATED * rtol, extrapolate=extrapolate)
+            values, signs = rescaled(output, limits)
+            outputs.append(replace(output, values=values, signs=signs))
+            errors.append(error)
+        return self._judged(space, replace(answer, outputs=outputs), review, errors, ESTIMATED * rtol)
+
+    def _judged(
+        self, space: StateSpace, answer: Answer, review: Review | None, errors: list[Floats], allowed: float
+    ) -> Truncated:
+        """With no `review`, the space is complete."""
+        comm, estimates, missing, shortfall = space.comm, [], [], 0.0
+        allowed, optional = max(allowed, 4 * answer.error, 2e-14), answer.solved.copy()
+        for output, error in zip(answer.outputs, errors, strict=True):
+            is_inexact = (output.error > self.request.rtol / 2) & (output.fixed == 0)
+            if comm.any(np.asarray(is_inexact)):
+                output.fixed = np.where(is_inexact, np.nan, output.fixed)
+                output.reason = output.reason or "the linear algebra cannot reach rtol for it"
+            converged = (error <= np.maximum(allowed, 4 * output.error)) | (output.fixed != 0)
+            wanted: Bools | bool = output.wanted if output.wanted is not None and review else True
+            if output.over == "state":
+                wanted = answer.solved & (review.wanted if review else True)
+            if review and comm.any(lacking := (wanted | output.essential) & ~converged):
+                missing.append((output, comm.max(error[lacking])))
+                shortfall = max(shortfall, comm.max(error[lacking & output.essential], 0.0))
+            elif review and output.over == "state":
+                # So far out in a tail that nobody asked for, rounding the rates alone would spoil the accuracy.
+                optional &= converged & (np.abs(output.values.exponent) <= 1 + allowed / _ROUNDING_PER_EXPONENT)
+            estimates.append(Estimate(output, np.maximum(error, np.maximum(answer.error, output.error)), converged))
+            if output.over != "state":
+                estimates[-1].kept = converged & wanted
+        if review and self.refinement:
+            optional &= self.refinement.trusted(answer, review) if not missing else False
+            optional |= review.wanted | answer.outputs[0].essential
+        for estimate in estimates:
+            if estimate.output.over == "state":
+                estimate.kept = estimate.kept & optional & answer.solved
+        return Truncated(
+            comm, space.states, space.total, _extent(space) if review else "none", estimates, missing, shortfall
+        )
+
+    def _not_converged(self, problem: Problem, best: Truncated) -> NotConvergedError:
+        cause = f"the answer still changes at {best.total:,} states ({best.cut})"
+        text = f"{cause}, and does not settle. {problem.unsettled} Use evolve, or bounds= for a finite chain."
+        if (reachable := 10.0 ** math.ceil(math.log10(min(best.shortfall, 1.0) / AGREEMENT))) <= 0.1:
+            text = f"rtol={self.request.rtol:g} is out of reach: {cause}. rtol={reachable:g} is within reach."
+        return NotConvergedError(text, best.shortfall, self.findings.runaway)
+
+
+def _extent(space: StateSpace) -> str:
+    comm, names = space.comm, [space.system.species[s] for s in space.domain.free]
+    extents = zip(names, space.chain.points.T, strict=True)
+    return ", ".join(f"{comm.min(counts):.0f} <= {name} <= {comm.max(counts):.0f}" for name, counts in extents)
