@@ -81,6 +81,8 @@ def _cached(function: _Function, **options: bool) -> _Function:
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if index is not None:
         index._source_stamp = _stamp(Path(function.__code__.co_filename))
+        # Only the version is compared before an index is unpickled, and an old one may name a class that is gone.
+        index._version = (index._version, index._source_stamp)
         index.save = partial(_save_if_possible, index.save)
     return compiled
 
