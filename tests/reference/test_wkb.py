@@ -141,7 +141,6 @@ def test_equality_threshold_far_from_zero():
         ("A -> 2 A @ 2 + sin(t); 2 A -> 0 @ 0.01", mesolve.SolveError, "time t"),
         (f"{PAIRS}; all A -> survivors(0.5) A @ 0.1", mesolve.SolveError, "catastrophe"),
         (f"{PAIRS}; when A > 150: A = 10", mesolve.SolveError, "resets"),
-        ("0 -> A @ 1; A -> B @ 1; B -> 0 @ 1", mesolve.SolveError, "A, B vary independently"),
         ("A => 2 A @ A*(1 + mod(A, 2)); 2 A -> 0 @ 0.01", mesolve.SolveError, "vary slowly"),
         ("A => 2 A @ A*(2 + sin(A)); A => 0 @ A*(0.1 + A/100)*(2 + sin(A))", mesolve.SolveError, "vary slowly"),
         (f"{PAIRS}; A = 0", mesolve.SolveError, "already ended"),
@@ -212,5 +211,5 @@ def test_command(capsys):
     scalars = json.loads(run(capsys, "von-bertalanffy", "A=200", "--times", "0,1", "--json")[1])
     assert scalars["doomsday_time"] == pytest.approx(math.log(2))
     assert (scalars["mte"], scalars["mean_field"]) == (None, [200, None])
-    assert run(capsys, "two-types")[0] == 3
+    assert run(capsys, "sis", "I=0")[0] == 3
     assert run(capsys, "sis", "--times", "x")[0] == 2

@@ -106,12 +106,16 @@ def test_the_mte_and_the_time_from_the_start_are_kept_apart():
     ("name", "note"),
     [
         ("MTE beyond doubles", "The MTE is out of reach"),
-        ("two species", "No WKB values: the theory is for one free species"),
         ("rare long lives", "out of reach"),
     ],
 )
 def test_it_says_what_it_could_not_check(name, note):
     assert note in validate(SCHEMES[name][0], rng=1, events=EVENTS).attrs["message"]
+
+
+def test_wkb_stands_beside_two_species():
+    result = validate(load("two-types", K=40), rng=1, events=EVENTS)["wkb_ratio"]
+    assert result.sel(quantity=["MTE", "mean of A", "variance of B"]).values == pytest.approx(1, abs=0.11)
 
 
 def test_it_says_when_the_runs_do_not_mix():

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 _TIME_LABELS = {"switching": "Switching time", "runaway over a barrier": "Mean time to run away"}
 _LOW_BARRIER = 3
-_MOST_ROWS = 20
+_MOST_ROWS, _MOST_SPECIES = 20, 6
+_WAY_COLUMNS = ("way_kind", "way_start", "way_end", "way_action", "way_share")
+_ARRAYS = ("species", "fixed_point", "stable", "time", "mean_field", "covariance", "way_action_error", *_WAY_COLUMNS)
 
 
 @click.command("wkb")
@@ -26,35 +28,55 @@ _MOST_ROWS = 20
 @cover_option
 @output_options
 def command(source: str, values: tuple[str, ...], times: str | None, output: Output, **options: Any) -> None:
-    """Approximate the MTE and the distribution by WKB theory."""
+    """Approximate the MTE, the optimal path and the law by WKB theory."""
     result = mesolve.wkb(
         load_scheme(source, values), times=None if times is None else axis_values("times", times), **options
     )
     scalars = scalars_of(result)
     scalars |= {name: result.attrs[name] for name in ("regime", "matching", "reason") if name in result.attrs}
-    scalars |= {name: result[name].values for name in ("fixed_point", "stable", "time", "mean_field") if name in result}
+    scalars |= {name: result[name].values for name in _ARRAYS if name in result}
     output.deliver(result, _summary(result, scalars), scalars)
 
 
 def _summary(result: "xr.Dataset", scalars: dict[str, Any]) -> str:
-    name, regime, action = str(result["probability"].dims[0]), scalars["regime"], scalars["action"]
-    points = zip(scalars["fixed_point"], scalars["stable"], strict=True)
-    listed = ", ".join(f"{name}={count:.6g} ({'stable' if stable else 'unstable'})" for count, stable in points)
-    lines = [f"Regime: {regime}", f"Fixed points: {listed or 'none'}"]
+    names = list(scalars["species"]) if "species" in scalars else [str(result["probability"].dims[0])]
+    regime, action = scalars["regime"], scalars["action"]
+
+    def state(counts: Any) -> str:
+        text = ", ".join(f"{name}={count:.6g}" for name, count in zip(names[:_MOST_SPECIES], counts.flat, strict=False))
+        return text + ", ..." * (len(names) > _MOST_SPECIES)
+
+    points = list(zip(scalars["fixed_point"], scalars["stable"], strict=True))[:_MOST_ROWS]
+    listed = [f"{state(counts)} ({'stable' if stable else 'unstable'})" for counts, stable in points]
+    lines = [f"Regime: {regime}", f"Fixed points: {('; ' if names[1:] else ', ').join(listed) or 'none'}"]
     if not math.isnan(action):
         caution = "  (a low barrier: WKB is rough here)" if action < _LOW_BARRIER else ""
-        lines.append(f"Action {action:.10g}{caution}")
+        lines.append(f"Action {action:.{_digits(scalars)}g}{caution}")
     if "reason" in scalars:
         lines.append(f"No MTE: {scalars['reason']}.")
     else:
         lines.append(f"{_TIME_LABELS.get(regime, 'MTE')} {power_of_ten(scalars['log10_mte'])}")
-    if math.isfinite(scalars["doomsday_time"]):
+    if len(scalars.get("way_kind", ())):
+        rows = [
+            [kind, state(start), state(end), f"{cost:.4g}", "unknown" if math.isnan(share) else f"{share:.3g}"]
+            for kind, start, end, cost, share in zip(*(scalars[name] for name in _WAY_COLUMNS), strict=True)
+        ]
+        lines.append(aligned([["way out", "from", "to", "action", "share"], *rows]))
+    if math.isfinite(scalars.get("doomsday_time", math.inf)):
         lines.append(f"Doomsday time {scalars['doomsday_time']:.10g}")
     if "time" in scalars:
         stride = math.ceil(len(scalars["time"]) / _MOST_ROWS)
-        rows = [[f"{t:.6g}", f"{n:.10g}"] for t, n in zip(scalars["time"], scalars["mean_field"], strict=True)]
-        lines.append(aligned([["time", name], *rows[:-1:stride], rows[-1]]))
+        course = zip(scalars["time"], scalars["mean_field"], strict=True)
+        rows = [[f"{t:.6g}", *(f"{n:.10g}" for n in counts.flat)] for t, counts in course]
+        lines.append(aligned([["time", *names], *rows[:-1:stride], rows[-1]]))
     return "\n".join(lines)
+
+
+def _digits(scalars: dict[str, Any]) -> int:
+    """Those of the action that are right."""
+    if "way_action_error" not in scalars:
+        return 10
+    return 7 if scalars["way_action_error"][0] <= 1e-7 * scalars["action"] else 3
 
 
 VERBS = [command]

@@ -45,6 +45,9 @@ _SMALL_DIMS = ("time", "species")
 # A batch that outlasts either limit hands back its other points, so that little work is ever unsaved.
 _MOST_SECONDS, _MOST_BYTES = 1.0, 4_000_000
 
+# Each optimal path is continued from that at the point which this process solved last.
+_LAST_WKB: dict[Scheme, xr.Dataset] = {}
+
 Row = dict[str, Any]
 
 
@@ -140,7 +143,12 @@ def _dataset(task: SweepTask, scheme: Scheme, point: int) -> xr.Dataset:
         options["layout"] = "states"
     if task.solver == "simulate":
         options |= {"rng": np.random.SeedSequence([options["rng"], point]), "threads": 1}
+    if task.solver == "wkb":
+        options["near"] = _LAST_WKB.pop(task.scheme, None)
     dataset: xr.Dataset = getattr(mesolve, task.solver)(scheme, **options)
+    if "way_count" in dataset:
+        _LAST_WKB.clear()
+        _LAST_WKB[task.scheme] = dataset
     return dataset
 
 

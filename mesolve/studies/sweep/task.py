@@ -19,7 +19,7 @@ from mesolve.studies.sweep.grid import Grid
 
 LONG_RUN_SOLVERS = ("quasi_stationary", "stationary", "first_passage", "solve")
 SOLVERS = (*LONG_RUN_SOLVERS, "evolve", "wkb", "simulate")
-_SET_BY_SWEEP = ("scheme", "layout", "threads")
+_SET_BY_SWEEP = ("scheme", "layout", "threads", "near")
 
 
 @dataclass(frozen=True, slots=True)

@@ -101,15 +101,12 @@ def _check_outcomes(bench: Bench, passage: Passage) -> None:
 
 
 def _theory(bench: Bench, law: Law) -> xr.Dataset | None:
-    if len(law.free) > 1:
-        bench.notes.append(f"No WKB values: the theory is for one free species, and this scheme has {len(law.free)}.")
-        return None
     try:
         theory = wkb(law.scheme)
     except Error as error:
         bench.notes.append(f"No WKB values: {error}")
         return None
-    matters = math.isfinite(law.log10_mte) or theory["probability"].isnull().all()
+    matters = math.isfinite(law.log10_mte) or theory["probability" if len(law.free) == 1 else "variance"].isnull().all()
     if matters and (reason := theory.attrs.get("reason")):
         bench.notes.append(f"WKB is incomplete here: {reason.rstrip('.')}.")
     return theory

@@ -79,6 +79,9 @@ def _root(jumps: JumpLaws, log_rate: Floats) -> Floats:
         low, high = np.where(residual < 0, p, low), np.where(residual < 0, high, p)
         done = np.abs(residual) < 1e-9
         roots[active[done]] = (p - step)[done]
+        # Where one reaction with a burst outweighs the rest, its own term passes through 0, and the residual is steep.
+        pinned = ~done & (high - low <= 1e-14 * np.abs(p)) & (high < jumps.pole)
+        roots[active[pinned]] = p[pinned]
         newton = p - step
         fallback = np.where(np.isinf(low), 4 * high - 1, np.where(np.isinf(high), 4 * low + 1, (low + high) / 2))
         p = np.where((newton > low) & (newton < high), newton, fallback)

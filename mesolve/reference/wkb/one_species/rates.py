@@ -16,6 +16,7 @@ from mesolve._kernels import Bools, Floats, Ints
 from mesolve.model.limits import MAX_COUNT
 from mesolve.model.system import System
 from mesolve.reference.wkb.one_species.jumps import JumpLaws
+from mesolve.reference.wkb.scope import refuse_catastrophes
 
 _DENSE_COUNTS = 1024
 _SPARSE_OFFSETS = np.unique(np.round(np.geomspace(_DENSE_COUNTS, MAX_COUNT, 2000)))
@@ -34,7 +35,6 @@ class Rates:
     """The reactions that move the count. `lowest` and `highest` bound the n at which no species is negative."""
 
     def __init__(self, system: System) -> None:
-        _require_supported(system)
         self.system = system
         self.species = int(system.conservation.free[0])
         self.name = system.species[self.species]
@@ -57,12 +57,7 @@ class Rates:
         moves = system.changes[:, self.species] != 0
         moves[[draw.reaction for draw in bursts]] = True
         fires = (system.propensities(self.states(samples)) != 0).any(axis=0)
-        for draw in system.draws:
-            if draw.law == "survivors" and draw.parameter < 1 and fires[draw.reaction]:
-                raise SolveError(
-                    f"wkb needs jumps that are small beside the population, but '{system.reaction_text(draw.reaction)}'"
-                    " is a catastrophe, which removes a share of it. Use solve or simulate."
-                )
+        refuse_catastrophes(system, fires)
         self.reactions: list[int] = np.flatnonzero(moves & fires).tolist()
         if not self.reactions:
             raise SolveError(f"no reaction ever changes {self.name}, so there is nothing to approximate.")
@@ -177,15 +172,3 @@ class Rates:
             if logs.size and np.ptp(logs) < 1e-13 * (1 + abs(logs[0])):
                 constants[row] = logs[0]
         return constants
-
-
-def _require_supported(system: System) -> None:
-    system.require_autonomous("wkb")
-    if system.structure.resets:
-        raise SolveError("wkb cannot treat a scheme with resets, which jump by any amount. Use evolve or simulate.")
-    if len(free := system.conservation.free) > 1:
-        names = ", ".join(system.species[s] for s in free)
-        raise SolveError(
-            f"wkb needs one free species, but {names} vary independently even after the conservation laws. "
-            "Use solve for the exact answer, or asymptotics for its large-N form."
-        )

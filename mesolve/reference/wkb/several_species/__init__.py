@@ -1,0 +1,1 @@
+"""WKB theory for several free species, where the optimal path has to be searched for."""
