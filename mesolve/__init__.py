@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from mesolve._errors import Error, SchemeError, SchemeWarning, SolveError
 
 if TYPE_CHECKING:
+    from mesolve._ranks import use_communicator
     from mesolve.model.files import from_sbml, load
     from mesolve.model.sbml.export import to_sbml
     from mesolve.model.scheme import Scheme, parse
@@ -52,6 +53,7 @@ __all__ = [
     "stationary",
     "sweep",
     "to_sbml",
+    "use_communicator",
     "validate",
     "wkb",
 ]
@@ -74,6 +76,7 @@ _HOMES = {
     "stationary": "solvers.stationary",
     "sweep": "studies.sweep",
     "to_sbml": "model.sbml.export",
+    "use_communicator": "_ranks",
     "validate": "studies.validate",
     "wkb": "reference.wkb",
 }

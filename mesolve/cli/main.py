@@ -2,7 +2,7 @@
 
 import atexit
 import gc
-import importlib.util
+import importlib
 import itertools
 import os
 import pkgutil
@@ -10,14 +10,14 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import click
 
 from mesolve import __version__
 from mesolve._errors import Error, SchemeError, SchemeWarning, SolveError
-from mesolve._ranks import is_collective, is_first_rank
+from mesolve._ranks import is_first_rank, shared_communicator, use_communicator
 from mesolve.cli import verbs
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
@@ -25,6 +25,7 @@ _PETSC_OPTION = re.compile(r"-(eps|st|bv|ds|ksp|pc|sub|mg|mat|vec|log|options|me
 # Python's names for two of the verbs, which messages and result files also use.
 _ALIASES = {"quasi_stationary": "qsd", "first_passage": "passage"}
 _SHARED_VERBS = ("solve", "stationary", "qsd", "passage", *_ALIASES)
+_SWEEPING_VERBS = ("sweep", "compare", "asymptotics")
 _SCHEME_HELP = (
     "SCHEME is a scheme, SBML or Antimony file, or a name from 'mesolve schemes'. "
     "NAME=VALUE replaces one of its definitions."
@@ -61,8 +62,16 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
         arguments = sys.argv[1:]
         _prepare_process()
+    with ExitStack() as context:
+        status = _run(arguments, context)
+    sys.exit(status or 0)
+
+
+def _run(arguments: list[str], context: ExitStack) -> int | None:
+    """The choice of ranks goes into `context`, since it also settles who prints an error."""
+    status: int | None
     try:
-        with _printing_warnings(), _with_other_ranks(arguments):
+        with _printing_warnings(), _with_other_ranks(arguments, context):
             status = program.main(_without_petsc_options(arguments), prog_name="mesolve", standalone_mode=False)
     except click.ClickException as error:
         if is_first_rank():
@@ -76,7 +85,7 @@ def main(arguments: list[str] | None = None) -> None:
         status = _fail(_with_flags(str(error)), BAD_INPUT if isinstance(error, SchemeError) else NOT_SOLVED)
     except MemoryError:
         status = _fail("out of memory. Use a smaller population, or --bounds.", NOT_SOLVED)
-    sys.exit(status or 0)
+    return status
 
 
 @contextmanager
@@ -96,10 +105,17 @@ def _printing_warnings() -> Iterator[None]:
         yield
 
 
-def _with_other_ranks(arguments: list[str]) -> AbstractContextManager[None]:
-    """Under `mpiexec` a solve is shared, so an error on one rank, however early, must reach those that wait for it."""
-    is_shared = is_collective() and any(verb in _SHARED_VERBS for verb in arguments[:1])
-    if not is_shared or importlib.util.find_spec("mpi4py") is None:
+def _with_other_ranks(arguments: list[str], context: ExitStack) -> AbstractContextManager[None]:
+    """Ranks share a verb that can be shared, if they were given the same command in the same folder.
+
+    An error in a solve on one rank, however early, must then reach those that wait for it.
+    """
+    verb = next(iter(arguments), "").replace("-", "_")
+    comm = shared_communicator() if verb in (*_SHARED_VERBS, *_SWEEPING_VERBS) else None
+    if comm is not None and len(set(comm.allgather((os.getcwd(), *arguments)))) > 1:
+        comm = None
+    context.enter_context(use_communicator(comm))
+    if comm is None or verb in _SWEEPING_VERBS:
         return nullcontext()
     from mesolve.linalg.mpi import current_communicator
 

@@ -36,7 +36,8 @@ class Eigensolver:
 
     def __init__(self, choice: str) -> None:
         if choice == "petsc" and not petsc.is_installed():
-            raise SolveError(f'engine="petsc" needs PETSc and SLEPc, which are not installed. {petsc.HOW_TO_INSTALL}')
+            lack = "which are not installed in real double precision"
+            raise SolveError(f'engine="petsc" needs PETSc and SLEPc, {lack}. {petsc.HOW_TO_INSTALL}')
         self._choice = choice
         self.engine = "scipy"
         self.name = "inverse iteration"
@@ -44,10 +45,10 @@ class Eigensolver:
     @property
     def insists(self) -> bool:
         """Whether SLEPc is to run even where inverse iteration has already converged."""
-        return self._choice == "petsc" or (self._uses_slepc() and petsc.has_eigensolver_options())
+        return self._choice == "petsc" or (petsc.has_eigensolver_options() and self._uses_slepc())
 
     def _uses_slepc(self) -> bool:
-        return self._choice != "scipy" and petsc.is_installed()
+        return self._choice == "petsc" or (self._choice == "auto" and petsc.is_available())
 
     def eigenpairs(
         self, operator: Operator, start: Floats, options: KrylovOptions, comm: Communicator = SERIAL
@@ -56,7 +57,8 @@ class Eigensolver:
         total = sum(comm.allgather(start.size))
         options = options._replace(wanted=min(options.wanted, total), basis=min(options.basis, total))
         if self._uses_slepc():
-            pairs, kind = _slepc(operator, start, options, comm, total)
+            with petsc.LOCK:
+                pairs, kind = _slepc(operator, start, options, comm, total)
             self.engine, self.name = "petsc", f"SLEPc {kind}"
             return pairs
         # ARPACK needs two more basis vectors than eigenvalues.

@@ -1,10 +1,11 @@
 """The ranks that share one call, and how they talk without ever waiting for one that has failed.
 
 Every exchange begins with a barrier. A rank that has met an error brings it to the next barrier,
-whichever exchange that belongs to, and then all ranks raise it.
+whichever exchange that belongs to, and then all ranks raise it. A rank whose program ends says how many
+barriers it has passed, so that none waits for it at a later one.
 """
 
-import importlib.util
+import atexit
 import os
 import pickle
 import sys
@@ -19,9 +20,8 @@ from numpy.typing import NDArray
 
 from mesolve._errors import SchemeError, SolveError
 from mesolve._kernels import Ints
-from mesolve._ranks import is_collective, launched_ranks
+from mesolve._ranks import post, shared_communicator
 from mesolve.linalg.communicator import SERIAL, Communicator
-from mesolve.linalg.petsc import HOW_TO_INSTALL
 
 _T = TypeVar("_T")
 _Array = TypeVar("_Array", bound=NDArray[Any])
@@ -29,6 +29,7 @@ _Array = TypeVar("_Array", bound=NDArray[Any])
 # A failed rank waits this long for a barrier. The others may be stuck inside PETSc, and are then aborted.
 _PATIENCE_SECONDS = 30.0
 _SPIN_SECONDS, _NAP_SECONDS = 0.02, 0.001
+_ENDED_TAG = 32748
 
 
 class MpiCommunicator(Communicator):
@@ -44,6 +45,32 @@ class MpiCommunicator(Communicator):
         self.ranks_on_node = int(node.size)
         node.Free()
         self._known: BaseException | None = None
+        self._barriers = 0
+        self._ended: dict[int, int] = {}
+        atexit.register(self._say_ended)
+
+    def free(self) -> None:
+        atexit.unregister(self._say_ended)
+        self.mpi.free()
+
+    def _say_ended(self) -> None:
+        """The first rank hears from all, and all from the first."""
+        from mpi4py import MPI
+
+        if not MPI.Is_finalized():
+            for rank in [0] if self.rank else range(1, self.size):
+                post(self.mpi, (self.rank, self._barriers), rank, _ENDED_TAG)
+
+    def _abort_if_deserted(self, error: BaseException | None) -> None:
+        while self.mpi.iprobe(tag=_ENDED_TAG):
+            self._ended.update([self.mpi.recv(tag=_ENDED_TAG)])
+        for rank in (rank for rank, passed in self._ended.items() if passed < self._barriers):
+            advice = "For a call that only some ranks make, use mesolve.use_communicator."
+            self._abort(error or SolveError(f"rank {rank} has ended without making this call. {advice}"))
+
+    def _abort(self, error: BaseException) -> None:
+        print(f"Error on rank {self.rank}: {error or type(error).__name__}", file=sys.stderr, flush=True)
+        self.mpi.Abort(2 if isinstance(error, SchemeError) else 3)
 
     @contextmanager
     def collective(self) -> Iterator[None]:
@@ -59,12 +86,13 @@ class MpiCommunicator(Communicator):
         """Raise the first rank's error, if any has one."""
         mine, failures = np.array([error is not None], np.int64), np.zeros(1, np.int64)
         request, started = self.mpi.Iallreduce(mine, failures), time.monotonic()
+        self._barriers += 1
         while not request.Test():
             waited = time.monotonic() - started
             if error is not None and waited > _PATIENCE_SECONDS:
-                print(f"Error on rank {self.rank}: {error or type(error).__name__}", file=sys.stderr, flush=True)
-                self.mpi.Abort(2 if isinstance(error, SchemeError) else 3)
+                self._abort(error)
             if waited > _SPIN_SECONDS:
+                self._abort_if_deserted(error)
                 time.sleep(_NAP_SECONDS)
             else:
                 os.sched_yield()
@@ -94,22 +122,30 @@ class MpiCommunicator(Communicator):
 
 
 def current_communicator() -> Communicator:
-    """All ranks for a collective call, else this one. Without mpi4py ranks cannot talk, and each works for itself."""
-    return _world() if is_collective() and importlib.util.find_spec("mpi4py") else SERIAL
+    """The ranks that share a call made now, on a copy of their communicator that carries no message of the user's."""
+    if (comm := shared_communicator()) is None:
+        return SERIAL
+    if (known := comm.Get_attr(_cache_key())) is None:
+        comm.Set_attr(_cache_key(), known := MpiCommunicator(comm.Dup()))
+    return cast(Communicator, known)
 
 
 @cache
-def _world() -> MpiCommunicator:
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        raise SolveError(f"mpi4py could not be loaded ({error}). {HOW_TO_INSTALL}") from error
-    if MPI.COMM_WORLD.size != launched_ranks()[1]:
-        raise SolveError(
-            f"{launched_ranks()[1]} ranks were started, but mpi4py sees {MPI.COMM_WORLD.size}. "
-            "Use the mpiexec of the MPI library that mpi4py and PETSc were built with."
+def _cache_key() -> int:
+    """The copy is freed with the original."""
+    from mpi4py import MPI
+
+    return int(MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.free()))
+
+
+def require_same_call(comm: Communicator, call: object) -> None:
+    """Otherwise a rank would be handed the answer to another's question."""
+    calls = comm.allgather(call)
+    if strays := [rank for rank, call in enumerate(calls) if call != calls[0]]:
+        raise SchemeError(
+            f"under mpiexec all ranks share each call, but rank {strays[0]} asked a different question from rank 0. "
+            "To solve many schemes side by side, use sweep, or mesolve.use_communicator(None)."
         )
-    return MpiCommunicator(MPI.COMM_WORLD.Dup())
 
 
 def _portable(error: BaseException) -> BaseException:

@@ -2,14 +2,17 @@
 
 import importlib.util
 import os
+import re
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from mesolve._errors import SolveError
-from mesolve._ranks import launched_ranks
+from mesolve._ranks import LAUNCHER_PREFIXES, has_started_ranks, is_mpi_job
 from mesolve.linalg.communicator import Communicator
 
 HOW_TO_INSTALL = (
@@ -20,12 +23,42 @@ HOW_TO_INSTALL = (
 _ARGUMENTS = ["mesolve", "-no_signal_handler"]
 
 
+# PETSc is not safe for threads. Hold this while using it.
+LOCK = threading.RLock()
+
+
 @cache
 def is_installed() -> bool:
+    """Whether they are there, in real double precision; found without starting PETSc."""
     try:
-        return all(importlib.util.find_spec(name) for name in ("petsc4py", "slepc4py"))
+        if not all(importlib.util.find_spec(name) for name in ("petsc4py", "slepc4py")):
+            return False
+        import petsc4py
     except (ImportError, ValueError):
         return False
+    with suppress(OSError):
+        build = petsc4py.get_config()
+        header = Path(build["PETSC_DIR"], build["PETSC_ARCH"], "include", "petscconf.h").read_text()
+        return not re.search(r"#define PETSC_USE_(COMPLEX|REAL_(?!DOUBLE))", header)
+    return True
+
+
+def is_available() -> bool:
+    """Whether `auto` may use it.
+
+    PETSc starts once. If only some ranks had started it, the others would wait for them when the script imports it.
+    """
+    if not is_installed() or (is_mpi_job() and not _is_running() and not has_eigensolver_options()):
+        return False
+    try:
+        libraries()
+    except SolveError:
+        return False
+    return True
+
+
+def _is_running() -> bool:
+    return "petsc4py.PETSc" in sys.modules
 
 
 def has_eigensolver_options() -> bool:
@@ -40,17 +73,10 @@ def has_eigensolver_options() -> bool:
 def libraries() -> tuple[Any, Any]:
     """The modules PETSc and SLEPc."""
     try:
-        import petsc4py
-
-        comm = None
-        if launched_ranks()[1] > 1:
-            # Starting on the whole communicator would wait for ranks that may never need PETSc.
-            from mpi4py import MPI
-
-            comm = MPI.COMM_SELF
-        petsc4py.init(_ARGUMENTS, comm=comm)
-        from petsc4py import PETSc
-        from slepc4py import SLEPc
+        with LOCK:
+            _start()
+            from petsc4py import PETSc
+            from slepc4py import SLEPc
     except ImportError as error:
         raise SolveError(f"PETSc and SLEPc could not be loaded ({error}). {HOW_TO_INSTALL}") from error
     if PETSc.ScalarType().dtype.name != "float64":
@@ -58,9 +84,32 @@ def libraries() -> tuple[Any, Any]:
     return PETSc, SLEPc
 
 
+def _start() -> None:
+    """On this process alone: the others may never need PETSc."""
+    import petsc4py
+
+    if is_mpi_job() or has_started_ranks():
+        from mpi4py import MPI
+
+        petsc4py.init(_ARGUMENTS, comm=MPI.COMM_SELF)
+        return
+    # A task of a farm has the launcher's variables, by which MPI would try to join the other tasks.
+    hidden = {name: os.environ.pop(name) for name in list(os.environ) if name.startswith(LAUNCHER_PREFIXES)}
+    try:
+        petsc4py.init(_ARGUMENTS)
+    finally:
+        os.environ.update(hidden)
+
+
+def start_if_asked(comm: Communicator, is_asked: bool) -> None:
+    """Start it on all ranks, even if only one is going to use it."""
+    if (is_asked or has_eigensolver_options()) and is_installed():
+        start_together(comm)
+
+
 def start_together(comm: Communicator) -> None:
     """Start PETSc on all these ranks as one, so that `-log_view` reports on them all; unless it runs already."""
-    if comm.size > 1 and not any(comm.allgather("petsc4py.PETSc" in sys.modules)):
+    if comm.size > 1 and not any(comm.allgather(_is_running())):
         import petsc4py
 
         petsc4py.init(_ARGUMENTS, comm=comm.mpi)

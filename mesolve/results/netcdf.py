@@ -6,7 +6,7 @@ import xarray as xr
 
 from mesolve._errors import SchemeError
 from mesolve._files import replacing
-from mesolve._ranks import is_collective, is_first_rank
+from mesolve._ranks import is_first_rank
 from mesolve.results.provenance import FORMAT_VERSION
 
 _COMPRESS_FROM = 10_000
@@ -20,7 +20,7 @@ def save(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(dataset, xr.Dataset):
         raise SchemeError(f"save takes a dataset and then a path, not {type(dataset).__name__} first.")
-    if dataset.attrs.get("ranks", 1) > 1 and is_collective() and not is_first_rank():
+    if dataset.attrs.get("ranks", 1) > 1 and not is_first_rank():
         return
     encoding = {
         name: {"zlib": True, "complevel": 1, "shuffle": True}

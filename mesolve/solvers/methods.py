@@ -15,7 +15,7 @@ from mesolve._progress import progress, silenced
 from mesolve._ranks import alone
 from mesolve.linalg import petsc
 from mesolve.linalg.communicator import SERIAL, Communicator
-from mesolve.linalg.mpi import current_communicator
+from mesolve.linalg.mpi import current_communicator, require_same_call
 from mesolve.linalg.solver import LinearSolver
 from mesolve.model.scheme import Scheme, system_of
 from mesolve.results.solution import Solution
@@ -61,7 +61,8 @@ def by_method(scheme: Scheme, name: str, options: Options, work: Callable[[Metho
     comm = current_communicator()
     with comm.collective(), silenced() if comm.rank else progress(name):
         if comm.size > 1:
-            _require_same_call(comm, (name, str(scheme), repr(options)))
+            require_same_call(comm, (name, str(scheme), repr(options)))
+            petsc.start_if_asked(comm, options.engine == "petsc")
         solution = _chosen(comm, system_of(scheme).conservation.free.size, options, work)
     if comm.size > 1 or solution.details["method"] == "iterative":
         solution.details["ranks"] = comm.size
@@ -75,7 +76,7 @@ def _chosen(comm: Communicator, free: int, options: Options, work: Callable[[Met
 
     def iterate() -> Solution:
         # The ranks are the parallelism: BLAS threads would only fight them for the cores.
-        with comm.collective(), threadpool_limits(1):
+        with comm.collective(), petsc.LOCK, threadpool_limits(1):
             return work(Method(options, comm, is_iterative=True))
 
     if options.method == "direct" or (options.method == "auto" and free == 1):
@@ -114,15 +115,7 @@ def _obstacle(options: Options) -> Exception | None:
     if options.relaxation:
         return SolveError('the iterative method finds no relaxation time. Leave that out, or use method="direct".')
     if not petsc.is_installed():
-        return SolveError(f"the iterative method needs PETSc and SLEPc, which are missing. {petsc.HOW_TO_INSTALL}")
-    return None
-
-
-def _require_same_call(comm: Communicator, call: tuple[str, ...]) -> None:
-    """Otherwise a rank would be handed the answer to another's question."""
-    calls = comm.allgather(call)
-    if strays := [rank for rank, call in enumerate(calls) if call != calls[0]]:
-        raise SchemeError(
-            f"under mpiexec all ranks share each solve, but rank {strays[0]} asked a different question from "
-            "rank 0. To solve many schemes side by side, use sweep."
+        return SolveError(
+            f"the iterative method needs PETSc and SLEPc in real double precision. {petsc.HOW_TO_INSTALL}"
         )
+    return None

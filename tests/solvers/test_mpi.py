@@ -115,10 +115,19 @@ def test_the_command_reports_an_error_once(tmp_path):
 
 @pytest.mark.parametrize("lacking", [0, 1])
 def test_a_file_that_one_rank_lacks_ends_both(tmp_path, lacking):
-    (tmp_path / f"{1 - lacking}.scheme").write_text("A -> 0 @ 1")
-    script = "import os; from mesolve.cli.main import main; main(['qsd', os.environ['PMI_RANK'] + '.scheme'])"
+    """As where the nodes do not share a disk."""
+    (tmp_path / "a.scheme").write_text("A -> 0 @ 1")
+    script = f"""
+import os
+from mesolve.cli.main import main
+from mesolve.model import files
+if os.environ["PMI_RANK"] == "{lacking}":
+    read = files._read
+    files._read = lambda path, origin: read(path / "elsewhere", origin)
+main(["qsd", "a.scheme"])
+"""
     done = launch(tmp_path, "-c", script)
-    assert (done.returncode, done.stderr.count(f"'{lacking}.scheme'. "), done.stdout) == (2, 1, "")
+    assert (done.returncode, done.stderr.count("cannot read a.scheme"), done.stdout) == (2, 1, "")
 
 
 def test_a_script_that_fails_early_on_one_rank_ends_both(tmp_path):

@@ -4,7 +4,6 @@ import click
 
 from mesolve._errors import SchemeError
 from mesolve._files import replacing
-from mesolve._ranks import is_first_rank
 from mesolve.cli.options import load_scheme, scheme_arguments, until_option
 from mesolve.cli.output import check_destinations
 
@@ -22,8 +21,6 @@ def export(source: str, values: tuple[str, ...], until: str | None, path: str | 
     if path and path.lower().endswith((".scheme", ".nc")):
         raise SchemeError(f"export writes SBML, so it cannot write {path}. Choose a name that ends in .xml.")
     text = to_sbml(with_until(load_scheme(source, values), until))
-    if not is_first_rank():
-        return
     if path:
         with replacing(path) as temporary:
             temporary.write_text(text, encoding="utf-8")

@@ -11,7 +11,9 @@ import xarray as xr
 from mesolve._errors import SchemeError
 from mesolve._files import check_writable
 from mesolve._progress import progress
-from mesolve._ranks import is_collective, launched_ranks
+from mesolve.linalg import petsc
+from mesolve.linalg.communicator import SERIAL
+from mesolve.linalg.mpi import current_communicator, require_same_call
 from mesolve.model.scheme import Scheme
 from mesolve.studies.sweep.assembly import ALWAYS, Assembly
 from mesolve.studies.sweep.dispatch import Dispatch
@@ -55,10 +57,14 @@ def sweep(
     task = checked_task(scheme, points, solver, options, distributions)
     if not isinstance(path, str | os.PathLike | None):
         raise SchemeError(f"path must be a file's name, not {type(path).__name__}.")
-    result = with_pool(lambda pool: _run(task, points, pool, path, force), task, points.size, executor, workers)
-    if executor is None and is_collective():
+    comm = current_communicator() if executor is None else SERIAL
+    if comm.size > 1:
+        require_same_call(comm, task.fingerprint(points))
+        petsc.start_if_asked(comm, options.get("engine") == "petsc" or options.get("method") == "iterative")
+    result = with_pool(lambda pool: _run(task, points, pool, path, force), task, points.size, executor, workers, comm)
+    if comm.size > 1:
         # Every rank holds this result, so `save` must leave it to the first.
-        result.attrs["ranks"] = launched_ranks()[1]
+        result.attrs["ranks"] = comm.size
     return result
 
 

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 from mesolve._cores import usable_cores
 from mesolve._errors import Error, SchemeError, SolveError
-from mesolve._ranks import alone, is_collective
+from mesolve._ranks import alone
+from mesolve.linalg.communicator import Communicator
 from mesolve.model.scheme import system_of
 from mesolve.studies.sweep.task import SweepTask
 from mesolve.studies.sweep.workers import Workers
@@ -38,12 +39,17 @@ class WorkerPool:
 
 
 def with_pool(
-    work: Callable[[WorkerPool], _Result], task: SweepTask, points: int, executor: Any, workers: int | None
+    work: Callable[[WorkerPool], _Result],
+    task: SweepTask,
+    points: int,
+    executor: Any,
+    workers: int | None,
+    comm: Communicator,
 ) -> _Result:
     if workers is not None and (isinstance(workers, bool) or workers not in range(1, _MOST_WORKERS + 1)):
         raise SchemeError(f"workers must be a whole number from 1 to {_MOST_WORKERS}, not {workers!r}.")
-    if executor is None and is_collective():
-        return _on_ranks(work)
+    if comm.size > 1:
+        return _on_ranks(work, comm)
     with alone():
         if executor is not None:
             return work(_borrowed(executor, workers))
@@ -71,26 +77,20 @@ def _borrowed(executor: Any, workers: int | None) -> WorkerPool:
     return WorkerPool(executor, int(workers or known or _ASSUMED_WORKERS))
 
 
-def _on_ranks(work: Callable[[WorkerPool], _Result]) -> _Result:
+def _on_ranks(work: Callable[[WorkerPool], _Result], comm: Communicator) -> _Result:
     """The first rank does the `work`, the others serve it, and all get its result or its error."""
-    try:
-        from mpi4py import MPI
-        from mpi4py.futures import MPICommExecutor
-    except (ImportError, RuntimeError) as error:
-        raise SchemeError(f"a sweep under mpiexec needs mpi4py ({error}). Install it, or leave out mpiexec.") from None
-    world = MPI.COMM_WORLD
-    if world.size == 1:
-        raise SchemeError("mpi4py was built for another MPI than this mpiexec's. Use the mpiexec that came with it.")
+    from mpi4py.futures import MPICommExecutor
+
     result: Any = None
     try:
-        with MPICommExecutor(world) as executor, alone():
+        with MPICommExecutor(comm.mpi, use_pkl5=True) as executor, alone():
             if executor is not None:
-                result = work(WorkerPool(executor, world.size - 1, helps=world.size <= _MOST_RANKS_HELPED))
+                result = work(WorkerPool(executor, comm.size - 1, helps=comm.size <= _MOST_RANKS_HELPED))
     except Exception as error:
-        if world.rank == 0:
-            world.bcast(error if isinstance(error, Error) else SolveError(f"the first rank failed: {error!r}"))
+        if comm.rank == 0:
+            comm.bcast(error if isinstance(error, Error) else SolveError(f"the first rank failed: {error!r}"))
         raise
-    shared: _Result = world.bcast(result)
+    shared: _Result = comm.bcast(result)
     if isinstance(shared, Error):
         raise shared
-    return result if world.rank == 0 else shared
+    return result if comm.rank == 0 else shared

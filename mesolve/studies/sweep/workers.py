@@ -17,10 +17,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, BinaryIO
 
+from mesolve._ranks import LAUNCHER_PREFIXES
+
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-# A worker is no rank of its parent's MPI job.
-_MPI_PREFIXES = ("PMI_", "PMIX_", "OMPI_COMM_")
 
 
 class Workers(ThreadPoolExecutor):
@@ -28,7 +28,8 @@ class Workers(ThreadPoolExecutor):
 
     def __init__(self, count: int, threads: int) -> None:
         super().__init__(count, "mesolve-sweep")
-        self._environment = {name: value for name, value in os.environ.items() if not name.startswith(_MPI_PREFIXES)}
+        # A worker is no rank of its parent's MPI job.
+        self._environment = {name: text for name, text in os.environ.items() if not name.startswith(LAUNCHER_PREFIXES)}
         self._environment |= dict.fromkeys(_THREAD_LIMITS, str(threads))
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
         self._guard = threading.Lock()
