@@ -8,6 +8,7 @@ from mesolve.model.scheme import Scheme, with_until
 from mesolve.model.system import System
 from mesolve.results.solution import Solution
 from mesolve.solvers.first_passage import solve_first_passage
+from mesolve.solvers.hints import add_hints
 from mesolve.solvers.job import Job
 from mesolve.solvers.methods import by_method
 from mesolve.solvers.options import DEFAULT_RTOL, Counts, Options
@@ -39,7 +40,9 @@ def solve(
     The options are those of `quasi_stationary`.
     """
     options = Options(rtol, cover, bounds, engine, method, max_states, layout, relaxation)
-    return fate_solution(with_until(scheme, until), options).to_dataset(layout)
+    solution = fate_solution(with_until(scheme, until), options)
+    add_hints(solution)
+    return solution.to_dataset(layout)
 
 
 def fate_solution(scheme: Scheme, options: Options) -> Solution:
