@@ -12,7 +12,7 @@ import numpy as np
 
 from mesolve._kernels import Bools, Floats, Int32s, Ints, kernel
 from mesolve.linalg.propagation.bursts import find_burst
-from mesolve.linalg.propagation.generator import Generator
+from mesolve.linalg.propagation.generator import RateMatrix
 from mesolve.linalg.wide import narrow
 from mesolve.model.program import Network
 from mesolve.model.system import System
@@ -31,7 +31,7 @@ class Window:
     """`generator` has the rates at `time`, `reactions` says whose each jump is, and `limits` places the faces."""
 
     states: Ints
-    generator: Generator
+    generator: RateMatrix
     reactions: Int32s
     ended: Bools
     limits: Floats
@@ -113,7 +113,7 @@ class WindowBuilder:
             )
             for r, q in self._bursts.items()
         ]
-        generator = Generator(sources, targets, rates, points, tuple(filter(None, bursts)))
+        generator = RateMatrix(sources, targets, rates, points, tuple(filter(None, bursts)))
         return Window(found, generator, reactions, search.ended[order], limits, time), law
 
     def leaky_faces(self, window: Window, losses: Floats, allowed: float) -> Bools:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mesolve._errors import TooLargeError
 from mesolve._kernels import Floats
-from mesolve.linalg.propagation.generator import Generator, Step, StepRequest
+from mesolve.linalg.propagation.generator import RateMatrix, Step, StepRequest
 from mesolve.linalg.propagation.laguerre import REACH, Convergence, expand
 from mesolve.linalg.propagation.resolvent import Resolvent, resolvent_seconds
 from mesolve.linalg.propagation.uniformisation import uniformise
@@ -17,7 +17,7 @@ _MOST_JUMPS, _MOST_PRODUCTS, _MOST_ENTRIES, _MOST_MARKS = 4000.0, 1e9, 2e7, 64
 _LEAST_GROWTH, _HOPELESS_JUMPS = 4.0, 1e9
 
 
-def product_seconds(generator: Generator) -> float:
+def product_seconds(generator: RateMatrix) -> float:
     """The rough cost of one product with the rates."""
     return 4e-10 * generator.work + 3e-8
 
@@ -32,7 +32,7 @@ class AutonomousStepper:
         self.used: set[str] = set()
         self.stiff = self._stalled = False
         self._products, self.seconds = 1000.0, 0.0
-        self._generator: Generator | None = None
+        self._generator: RateMatrix | None = None
         self._resolvent: Resolvent | None = None
         self._resolvent_cost: float | None = None
         self.restart()
@@ -41,7 +41,7 @@ class AutonomousStepper:
         """The law or the rates have jumped, so the law is no longer smooth."""
         self._scale, self._proven, self._ageing, self._growth = 0.0, 0.0, 1 / 12, _LEAST_GROWTH
 
-    def step(self, generator: Generator, law: Floats, request: StepRequest, now: float) -> Step:
+    def step(self, generator: RateMatrix, law: Floats, request: StepRequest, now: float) -> Step:
         if generator is not self._generator:
             self._generator, self._resolvent, self._resolvent_cost = generator, None, None
         if not np.logical_and(law, generator.outflow).any():
@@ -57,7 +57,7 @@ class AutonomousStepper:
             else self._by_uniformisation(generator, law, request)
         )
 
-    def _resolvent_pays(self, generator: Generator, scale: float, last: float) -> bool:
+    def _resolvent_pays(self, generator: RateMatrix, scale: float, last: float) -> bool:
         products = generator.fastest * min(REACH / 2 * scale, last)
         # Too little work to be worth even an estimate of the alternative.
         if products < 100 or (products < 1000 and generator.work < 30 * generator.size):
@@ -72,7 +72,7 @@ class AutonomousStepper:
             )
         return products * product_seconds(generator) > self._resolvent_cost
 
-    def _by_uniformisation(self, generator: Generator, law: Floats, request: StepRequest) -> Step:
+    def _by_uniformisation(self, generator: RateMatrix, law: Floats, request: StepRequest) -> Step:
         longest = min(self._products, max(16.0, _MOST_PRODUCTS / generator.work)) / generator.fastest
         marks = request.marks[: max(1, min(_MOST_MARKS, int(_MOST_ENTRIES / law.size)))]
         spans = marks if marks[-1] <= longest else np.append(marks[marks < longest], longest)
@@ -89,7 +89,7 @@ class AutonomousStepper:
         self.seconds += (50 + generator.fastest * reached) * product_seconds(generator)
         return step
 
-    def _by_resolvent(self, generator: Generator, law: Floats, request: StepRequest, scale: float) -> Step:
+    def _by_resolvent(self, generator: RateMatrix, law: Floats, request: StepRequest, scale: float) -> Step:
         resolvent, enough = self._resolvent, float(request.marks[-1]) / (0.8 * REACH)
         if resolvent is None or not min(scale, enough) / 1.5 <= resolvent.scale <= scale:
             self._resolvent = resolvent = None  # frees the old factors first

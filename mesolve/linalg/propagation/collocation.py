@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from mesolve._kernels import Floats
-from mesolve.linalg.propagation.driven import DrivenGenerator, Polynomials
+from mesolve.linalg.propagation.driven import DrivenMatrix, Polynomials
 from mesolve.linalg.propagation.generator import ROUNDING, StepRequest
 from mesolve.linalg.propagation.resolvent import Resolvent
 
@@ -30,9 +30,7 @@ class _Rule(NamedTuple):
     rest: Floats
 
 
-def collocate(
-    generator: DrivenGenerator, factors: Polynomials, law: Floats, request: StepRequest
-) -> tuple[Floats, float]:
+def collocate(generator: DrivenMatrix, factors: Polynomials, law: Floats, request: StepRequest) -> tuple[Floats, float]:
     """The law after `factors.length`, and the estimate of the probability misplaced."""
     coarse, fine = map(_radau, STAGES)
     slopes = np.zeros((coarse.nodes.size, law.size))
@@ -44,7 +42,7 @@ def collocate(
 
 
 def _sweep(
-    rule: _Rule, generator: DrivenGenerator, factors: Polynomials, law: Floats, slopes: Floats, request: StepRequest
+    rule: _Rule, generator: DrivenMatrix, factors: Polynomials, law: Floats, slopes: Floats, request: StepRequest
 ) -> tuple[Floats, float]:
     """Improve `slopes`, the stages' derivatives times the span. Returns the last stage and its latest changes."""
     span, steps = factors.length, np.diag(rule.lower)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mesolve._kernels import Floats, Int32s, Ints
 from mesolve.linalg.propagation.bursts import BurstTable, stack_bursts
-from mesolve.linalg.propagation.generator import Generator
+from mesolve.linalg.propagation.generator import RateMatrix
 
 
 class Drives(NamedTuple):
@@ -28,14 +28,14 @@ class Drives(NamedTuple):
 
 
 @dataclass
-class DrivenGenerator:
+class DrivenMatrix:
     """A jump from state i in `groups[g]` has its rate multiplied by entry `columns[g, i]` of a vector of factors."""
 
-    base: Generator
+    base: RateMatrix
     groups: list[Ints]
     columns: Int32s
 
-    def at(self, factors: Floats) -> Generator:
+    def at(self, factors: Floats) -> RateMatrix:
         rates = self.base.rates.copy()
         for jumps, columns in zip(self.groups, self.columns, strict=True):
             rates[jumps] *= np.maximum(factors, 0.0)[columns[self.base.sources[jumps]]]

@@ -64,7 +64,7 @@ class Runs(NamedTuple):
 
 
 @dataclass
-class Generator:
+class RateMatrix:
     """Jumps in order of their sources. `points` places the states on a lattice.
 
     A product takes the jumps of `bursts` by way of `burst_table`, and the others by way of `runs`.
@@ -113,11 +113,11 @@ class Generator:
         starts = np.concatenate([[0], np.cumsum(np.bincount(self.sources[kept], minlength=self.size))])
         return Chain(starts, self.targets[kept], Wide.of(self.rates[kept]), exits, self.points)
 
-    def part(self, jumps: Ints) -> "Generator":
-        return Generator(self.sources[jumps], self.targets[jumps], self.rates[jumps], self.points)
+    def part(self, jumps: Ints) -> "RateMatrix":
+        return RateMatrix(self.sources[jumps], self.targets[jumps], self.rates[jumps], self.points)
 
-    def with_rates(self, rates: Floats) -> "Generator":
-        return Generator(self.sources, self.targets, rates, self.points, self.bursts)
+    def with_rates(self, rates: Floats) -> "RateMatrix":
+        return RateMatrix(self.sources, self.targets, rates, self.points, self.bursts)
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 from mesolve._kernels import Floats
 from mesolve.linalg.propagation.autonomous import product_seconds
 from mesolve.linalg.propagation.collocation import STAGES, collocate
-from mesolve.linalg.propagation.driven import DrivenGenerator, Polynomials
+from mesolve.linalg.propagation.driven import DrivenMatrix, Polynomials
 from mesolve.linalg.propagation.generator import FLUSH, Step, StepRequest, log10, no_step
 from mesolve.linalg.propagation.resolvent import resolvent_seconds
 from mesolve.linalg.propagation.taylor import MOST_JUMPS, sum_series
@@ -22,7 +22,7 @@ class NonautonomousStepper:
         self.used: set[str] = set()
         self.stiff, self.seconds = False, 0.0
         self._jumps, self._span, self._ageing = MOST_JUMPS, 0.0, 0.25
-        self._generator: DrivenGenerator | None = None
+        self._generator: DrivenMatrix | None = None
         self._collocation_cost: float | None = None
 
     def restart(self) -> None:
@@ -30,7 +30,7 @@ class NonautonomousStepper:
         self._span, self._ageing = 0.0, 0.25
 
     def step(
-        self, generator: DrivenGenerator, factors: Polynomials, position: float, law: Floats, request: StepRequest
+        self, generator: DrivenMatrix, factors: Polynomials, position: float, law: Floats, request: StepRequest
     ) -> Step:
         """Go from the time `position` of the factors towards the first mark."""
         if generator is not self._generator:
@@ -61,7 +61,7 @@ class NonautonomousStepper:
             return no_step(log10((law + after)[:-1] * span))
         return Step(np.array([span]), after[np.newaxis], np.array([error]))
 
-    def _collocation_pays(self, generator: DrivenGenerator, jumps: float) -> bool:
+    def _collocation_pays(self, generator: DrivenMatrix, jumps: float) -> bool:
         if jumps < 1000:
             return False
         if self._collocation_cost is None:
@@ -82,7 +82,7 @@ class NonautonomousStepper:
         return True
 
 
-def _series_seconds(generator: DrivenGenerator, jumps: float) -> float:
+def _series_seconds(generator: DrivenMatrix, jumps: float) -> float:
     return jumps * (_PRODUCTS_PER_JUMP * product_seconds(generator.base) + 1e-6)
 
 

@@ -9,7 +9,7 @@ from mesolve._errors import TooLargeError
 from mesolve._kernels import Floats
 from mesolve._memory import require_memory
 from mesolve.linalg.elimination import analyse, factorise
-from mesolve.linalg.propagation.generator import Generator
+from mesolve.linalg.propagation.generator import RateMatrix
 from mesolve.linalg.wide import Wide
 
 # A negative part this small is dropped, which saves a second solve.
@@ -17,7 +17,7 @@ _NEGLIGIBLE = 1e-19
 
 
 class Resolvent:
-    def __init__(self, generator: Generator, scale: float) -> None:
+    def __init__(self, generator: RateMatrix, scale: float) -> None:
         chain = generator.chain
         self.scale, self._rate = scale, Wide.of(1.0) / Wide.of(scale)
         self._factors = factorise(chain.with_exits(chain.exits + self._rate))
@@ -43,7 +43,7 @@ class Resolvent:
         return result
 
 
-def resolvent_seconds(generator: Generator, held: int) -> tuple[float, float]:
+def resolvent_seconds(generator: RateMatrix, held: int) -> tuple[float, float]:
     """Rough times to factorise and to solve once; infinite if `held` sets of factors do not fit in memory."""
     try:
         plan = analyse(generator.chain)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mesolve._kernels import Floats, inlined, kernel
 from mesolve.linalg.propagation.bursts import add_burst_inflow
-from mesolve.linalg.propagation.driven import DrivenGenerator, Drives, Polynomials
+from mesolve.linalg.propagation.driven import DrivenMatrix, Drives, Polynomials
 from mesolve.linalg.propagation.generator import FLUSH, ROUNDING, add_inflow
 
 # The most for Λt: the first term, exp(-Λt) p, must leave room below it for the tails of p.
@@ -20,7 +20,7 @@ MOST_JUMPS = 250.0
 _MOST_CANCELLATION = 4.0
 
 
-def sum_series(generator: DrivenGenerator, factors: Polynomials, law: Floats, cutoff: float) -> tuple[Floats, float]:
+def sum_series(generator: DrivenMatrix, factors: Polynomials, law: Floats, cutoff: float) -> tuple[Floats, float]:
     """The law after `factors.length`, and the probability misplaced, which is infinite if the span is too long."""
     span = factors.length
     jumps = generator.fastest(factors.ceilings()) * span

@@ -9,10 +9,10 @@ import numpy as np
 
 from mesolve._kernels import Floats, Ints, kernel, leaf
 from mesolve.linalg.propagation.bursts import BurstTable, add_burst_inflow
-from mesolve.linalg.propagation.generator import FLUSH, ROUNDING, Generator, Runs, Step, StepRequest, add_inflow, log10
+from mesolve.linalg.propagation.generator import FLUSH, ROUNDING, RateMatrix, Runs, Step, StepRequest, add_inflow, log10
 
 
-def uniformise(generator: Generator, law: Floats, spans: Floats, request: StepRequest) -> Step:
+def uniformise(generator: RateMatrix, law: Floats, spans: Floats, request: StepRequest) -> Step:
     """The laws after as many of `spans` as the allowed leak permits."""
     # The interval has a short mantissa, so that it is exact and a rate times it nearly so.
     mantissa, exponent = math.frexp(min(1 / max(generator.fastest, FLUSH), 1e3 * float(spans[-1])))

@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 
 from mesolve._errors import SchemeError
 from mesolve._kernels import Bools, Floats, Ints
-from mesolve.linalg.propagation.driven import DrivenGenerator, Polynomials
+from mesolve.linalg.propagation.driven import DrivenMatrix, Polynomials
 from mesolve.linalg.propagation.generator import ROUNDING
 from mesolve.model.program import evaluate, propensities
 from mesolve.model.resets import just_after
@@ -79,7 +79,7 @@ class Forcing:
                 row[:] = sum(len(other.states) for other in self._kinds)
                 row[active] += labels
                 self._kinds.append(kinds)
-        self.generator = DrivenGenerator(
+        self.generator = DrivenMatrix(
             window.generator, [np.flatnonzero(window.reactions == r.reaction) for r in rates], columns
         )
 

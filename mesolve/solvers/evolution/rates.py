@@ -5,7 +5,7 @@ import math
 from mesolve._errors import SolveError
 from mesolve._kernels import Floats
 from mesolve.linalg.propagation.autonomous import AutonomousStepper
-from mesolve.linalg.propagation.generator import Generator, Step, StepRequest
+from mesolve.linalg.propagation.generator import RateMatrix, Step, StepRequest
 from mesolve.linalg.propagation.nonautonomous import NonautonomousStepper
 from mesolve.model.resets import just_after
 from mesolve.solvers.evolution.forcing import Forcing, InvalidRate, Piece
@@ -25,7 +25,7 @@ class ConstantRates:
         self.stiff, self._nonautonomous = False, NonautonomousStepper()
 
     @property
-    def generator(self) -> Generator:
+    def generator(self) -> RateMatrix:
         return self.projection.window.generator
 
     @property
@@ -71,7 +71,7 @@ class TimeDependentRates(ConstantRates):
         self._guess, self._pieces, self._batch_start, self._batch_length = math.inf, 0, 0.0, 0.0
 
     @property
-    def generator(self) -> Generator:
+    def generator(self) -> RateMatrix:
         return self._generator
 
     @property

@@ -38,7 +38,7 @@ _DIP, _FLUCTUATION_RUNS = 0.05, 8000
 _MOST_DRAWN = 300
 
 
-class Passage:
+class ExactPassage:
     """An exact first-passage result, as a list of states."""
 
     def __init__(self, scheme: Scheme, exact: xr.Dataset) -> None:
@@ -59,11 +59,11 @@ class Passage:
         return cut
 
 
-def solved_passage(bench: Bench, scheme: Scheme) -> Passage:
-    return Passage(scheme, first_passage(scheme, layout="states", max_states=bench.max_states))
+def solved_passage(bench: Bench, scheme: Scheme) -> ExactPassage:
+    return ExactPassage(scheme, first_passage(scheme, layout="states", max_states=bench.max_states))
 
 
-def check_passage(bench: Bench, passage: Passage, row: int, events: int, target: str = "") -> Check:
+def check_passage(bench: Bench, passage: ExactPassage, row: int, events: int, target: str = "") -> Check:
     """Add the checks from this state, and return that of the mean time."""
     record, log10_chance = _runs(bench, passage, row, events), passage.value("log10_hit_probability", row)
     hit, undecided = record.status == HIT, int(passage.undecided(record).sum())
@@ -94,7 +94,7 @@ def _time_check(bench: Bench, blank: Check, mean: float, variance: float, record
     return mean_check(blank.quantity, mean, variance, record.end_time[hit])
 
 
-def _runs(bench: Bench, passage: Passage, row: int, events: int) -> Record:
+def _runs(bench: Bench, passage: ExactPassage, row: int, events: int) -> Record:
     """As many runs as the events allow, judged by a pilot. If the pilot cannot finish, it is all there is."""
     live = passage.states[passage.chance > _HOPELESS**2]
     top = int(max(live.max(initial=0), passage.states[row].max()))
@@ -115,7 +115,7 @@ def _runs(bench: Bench, passage: Passage, row: int, events: int) -> Record:
     return simulate(int(min(events / max(cost, 1), MOST_RUNS)), patience)
 
 
-def check_chances(bench: Bench, passage: Passage) -> bool:
+def check_chances(bench: Bench, passage: ExactPassage) -> bool:
     """Check the start, and states where the outcome is in doubt. Returns whether any mean time was within reach."""
     doubtful = np.flatnonzero(np.abs(passage.chance - 0.5) < 0.49)
     others = [int(doubtful[np.abs(passage.chance[doubtful] - q).argmin()]) for q in _CHANCES if doubtful.size]
@@ -129,7 +129,7 @@ def check_chances(bench: Bench, passage: Passage) -> bool:
     return reached
 
 
-def _curve(passage: Passage, seen: dict[int, Check]) -> Curve:
+def _curve(passage: ExactPassage, seen: dict[int, Check]) -> Curve:
     s = int(passage.system.conservation.free[0])
     visible = np.flatnonzero(passage.chance > 1e-6)
     rows = np.union1d(visible[:: visible.size // _MOST_DRAWN + 1], np.array(list(seen), np.int64))

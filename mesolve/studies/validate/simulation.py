@@ -17,7 +17,7 @@ from mesolve.solvers.fate import solve
 from mesolve.studies.validate.checks import Bench, Curve
 from mesolve.studies.validate.law import Law, check_law
 from mesolve.studies.validate.passage import (
-    Passage,
+    ExactPassage,
     check_chances,
     check_nearby_target,
     check_passage,
@@ -68,7 +68,7 @@ def validate(
             _check_long_run(bench, Law(scheme, exact), bar)
         else:
             bar.say("simulating")
-            _check_outcomes(bench, Passage(scheme, exact))
+            _check_outcomes(bench, ExactPassage(scheme, exact))
     judged = sum(not math.isnan(check.z) for check in bench.checks)
     limit = -float(special.ndtri(FALSE_ALARMS / 2 / max(judged, 1)))
     details = {
@@ -92,7 +92,7 @@ def _check_long_run(bench: Bench, law: Law, bar: Progress) -> None:
         check_nearby_target(bench, law.scheme, *route, ends=ends)
 
 
-def _check_outcomes(bench: Bench, passage: Passage) -> None:
+def _check_outcomes(bench: Bench, passage: ExactPassage) -> None:
     bench.notes.append("No WKB values: it gives no hit probability, nor a time from a given start.")
     if not check_chances(bench, passage):
         start = passage.system.start
