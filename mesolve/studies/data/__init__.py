@@ -1,0 +1,1 @@
+"""Users' data: files and tables, read as observations of a scheme."""
