@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from mesolve.solvers.stationary import stationary
     from mesolve.studies.asymptotics import asymptotics
     from mesolve.studies.compare import compare
+    from mesolve.studies.likelihood import log_likelihood
     from mesolve.studies.sweep import sweep
     from mesolve.studies.validate import validate
 
@@ -44,6 +45,7 @@ __all__ = [
     "from_sbml",
     "generator",
     "load",
+    "log_likelihood",
     "parse",
     "plot",
     "quasi_stationary",
@@ -67,6 +69,7 @@ _HOMES = {
     "from_sbml": "model.files",
     "generator": "solvers.generator",
     "load": "model.files",
+    "log_likelihood": "studies.likelihood",
     "parse": "model.scheme",
     "plot": "results.plots",
     "quasi_stationary": "solvers.quasi_stationary",

@@ -79,7 +79,7 @@ class AutonomousStepper:
         if spans.size < 4:
             spans = np.union1d(spans, spans[-1] * np.array([0.25, 0.5, 0.75]))
             spans = spans[spans > 0]
-        step = uniformise(generator, law, spans, request)
+        step = uniformise(generator, law, spans, request.leak, request.leak / 100)
         reached = float(step.spans[-1]) if step.spans.size else 0.0
         if step.exposure is None:
             self._products = min(2 * self._products, _MOST_JUMPS)

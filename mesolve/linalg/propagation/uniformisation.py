@@ -9,21 +9,18 @@ import numpy as np
 
 from mesolve._kernels import Floats, Ints, kernel, leaf
 from mesolve.linalg.propagation.bursts import BurstTable, add_burst_inflow
-from mesolve.linalg.propagation.generator import FLUSH, ROUNDING, RateMatrix, Runs, Step, StepRequest, add_inflow, log10
+from mesolve.linalg.propagation.generator import FLUSH, ROUNDING, RateMatrix, Runs, Step, add_inflow, log10
 
 
-def uniformise(generator: RateMatrix, law: Floats, spans: Floats, request: StepRequest) -> Step:
-    """The laws after as many of `spans` as the allowed leak permits."""
+def uniformise(generator: RateMatrix, law: Floats, spans: Floats, leak: float, cutoff: float) -> Step:
+    """The laws after as many of `spans` as the allowed `leak` permits. Poisson tails below `cutoff` are left out."""
     # The interval has a short mantissa, so that it is exact and a rate times it nearly so.
     mantissa, exponent = math.frexp(min(1 / max(generator.fastest, FLUSH), 1e3 * float(spans[-1])))
     interval = math.ldexp(math.floor(256 * mantissa) / 256, exponent)
-    cutoff = request.leak / 100
     ranges, weights = _poisson(spans / interval, cutoff)
     laws, current = np.zeros((spans.size, law.size)), np.stack([law, law])
     stay = np.maximum(1 - interval * generator.outflow, 0.0)
-    done, steps = _mix(
-        generator.runs, generator.burst_table, interval, stay, ranges, weights, request.leak, current, laws
-    )
+    done, steps = _mix(generator.runs, generator.burst_table, interval, stay, ranges, weights, leak, current, laws)
     laws, counts = laws[:done], ranges[:done, 1]
     # Rounding mostly cancels. What does not shows in the total, or is a flux too weak to change a last digit.
     rounding = np.abs(laws.sum(axis=1) - law.sum()) + ROUNDING * (4 + 2 * np.sqrt(counts) + counts / 8)

@@ -31,10 +31,12 @@ class TimeLoop:
         structure = self._system.structure
         self._timed_reports = any(structure.mentions_time(structure.expressions[k]) for k in structure.reports.values())
 
-    def run(self, states: Ints, masses: Floats, bar: Progress) -> None:
-        projection, switches = self._projection, {t for t in reset_times(self._system).tolist() if t <= self._end}
-        projection.lay(states, masses, 0.0, self.rates.probe(0.0))
-        for stop in sorted({0.0, *switches, self._end}):
+    def run(self, states: Ints, masses: Floats, bar: Progress, begin: float = 0.0) -> None:
+        """A law given for a time after 0 is the one after any reset at that time."""
+        projection, switches = self._projection, reset_times(self._system).tolist()
+        self._now, switches = begin, [t for t in switches if t <= self._end and (t > begin or not begin)]
+        projection.lay(states, masses, begin, self.rates.probe(begin))
+        for stop in sorted({begin, *switches, self._end}):
             projection.leak_estimate.span = (self._now, stop)
             while self._now < stop:
                 self._step(self.rates.prepare(self._now, stop))
