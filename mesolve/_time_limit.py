@@ -2,10 +2,14 @@
 
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from mesolve._errors import SchemeError
 
 RAISE_THE_LIMIT = "MESOLVE_MAX_HOURS raises the limit."
+_lowered = ContextVar("lowered", default=math.inf)
 
 
 def allowed_seconds() -> float:
@@ -17,7 +21,17 @@ def allowed_seconds() -> float:
         hours = math.nan
     if not hours > 0:
         raise SchemeError(f"MESOLVE_MAX_HOURS must be a positive number of hours, not {setting!r}.")
-    return 3600 * hours
+    return min(3600 * hours, _lowered.get())
+
+
+@contextmanager
+def limited_to(seconds: float) -> Iterator[None]:
+    """A lower limit for each call inside: for the trial points of a search, which may be far harder than its start."""
+    token = _lowered.set(seconds)
+    try:
+        yield
+    finally:
+        _lowered.reset(token)
 
 
 def duration_text(seconds: float) -> str:

@@ -165,7 +165,9 @@ def _with_flags(message: str) -> str:
     """Spell the library's advice as it is typed here. Later lines may quote the user's own text."""
     first, newline, rest = message.partition("\n")
     first = re.sub(r'\b(method|engine)="(\w+)"', r"--\1 \2", first)
-    return re.sub(r"\b(bounds|cover)=(?=[ .,])", r"--\1", first) + newline + rest
+    first = re.sub(r'\bkind="([\w-]+)"', r"--kind \1", first)
+    first = re.sub(r"\bcolumns=\{'([^']*)': (?:'([^']*)'|None)\}", lambda m: f"--columns '{m[1]}={m[2] or '-'}'", first)
+    return re.sub(r"\b(columns|bounds|cover)=(?=[ .,])", r"--\1", first) + newline + rest
 
 
 def _fail(message: str, status: int) -> int:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from mesolve._numbers import power_of_ten
+from mesolve.cli.data import data_options, data_scalars, tests_summary
 from mesolve.cli.options import COUNT, load_scheme, max_states_option, scheme_arguments, until_option
-from mesolve.cli.output import Output, aligned, output_options
+from mesolve.cli.output import Output, aligned, check_destinations, output_options
 from mesolve.cli.verbs.simulate import random_options
 
 if TYPE_CHECKING:
@@ -19,19 +20,25 @@ DISAGREEMENT = 1
 
 @click.command()
 @scheme_arguments
+@click.option("--data", metavar="FILE", help="Test your own simulation or observations: CSV, text, xlsx or NetCDF.")
+@data_options
 @until_option
 @click.option("--events", type=COUNT, help="Events to spend on each of a few simulations.  [default: 1e8]")
 @random_options
 @max_states_option
 @output_options
 def validate(source: str, values: tuple[str, ...], output: Output, **options: Any) -> int:
-    """Check exact values against simulation and WKB.
+    """Check exact values against simulation and WKB, or against your data.
 
-    Exits with 1 if a simulated value is further from the exact one than chance allows.
+    Exits with 1 if a simulated or observed value is further from the exact one than chance allows.
     """
     from mesolve.studies.validate import validate
 
+    check_destinations([output.path, output.picture], options["data"])
     result = validate(load_scheme(source, values), **options)
+    if options["data"] is not None:
+        output.deliver(result, tests_summary(result), data_scalars(result, "quantity"))
+        return 0 if result["passed"] else DISAGREEMENT
     scalars = {
         "passed": bool(result["passed"]),
         **{name: result.attrs[name] for name in ("fate", "z_limit", "seed", "message")},

@@ -5,11 +5,16 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mesolve.results.plots import observations
+
 _MOST_PANELS = 3
 _LABELS = {"extinction": "quasi-stationary probability", "persistence": "stationary probability"}
 
 
 def draw(dataset: xr.Dataset, figure: Figure) -> None:
+    if "data" in dataset.attrs:
+        observations.draw(dataset, figure)
+        return
     names = list(dict.fromkeys(dataset["curve_species"].values))[:_MOST_PANELS] if "point" in dataset.dims else []
     judged = dataset.isel(quantity=dataset["z_score"].notnull().values)
     heights = [3.0] * len(names) + [0.8 + 0.26 * judged.sizes["quantity"]]

@@ -1,12 +1,13 @@
 """The public `validate`: which checks each fate calls for, and the verdict."""
 
 import math
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
-from mesolve._errors import Error
+from mesolve._errors import Error, SchemeError
 from mesolve._progress import Progress, progress
 from mesolve.model.scheme import Scheme, with_until
 from mesolve.reference.simulation.driver import Seed, seed_of, threads_of, whole_number
@@ -14,6 +15,7 @@ from mesolve.reference.simulation.outcome import recorded_seed
 from mesolve.reference.wkb import wkb
 from mesolve.results.provenance import provenance
 from mesolve.solvers.fate import solve
+from mesolve.studies.data.columns import Columns
 from mesolve.studies.validate.checks import Bench, Curve
 from mesolve.studies.validate.law import Law, check_law
 from mesolve.studies.validate.passage import (
@@ -46,6 +48,9 @@ _LONG_NAMES = {
 def validate(
     scheme: Scheme,
     *,
+    data: Any = None,
+    kind: str | None = None,
+    columns: Columns = None,
     until: str | None = None,
     rng: Seed = None,
     events: int | None = None,
@@ -57,7 +62,21 @@ def validate(
     `passed` is false if any simulated value is further from the exact one than chance allows; a correct result
     fails about once in 10,000 calls. WKB is an approximation, so it is shown but not judged. `attrs["message"]` says
     what was out of reach. Each of a few simulations spends about `events` events, 1e8 by default.
+
+    With `data`, your own observations are tested instead, and nothing is simulated. They are as for `log_likelihood`.
+    The result has `passed`, one `p_value` for all the tests, and a row for each. `attrs["data"]` says how the data were
+    understood, and `attrs["message"]` names impossible rows, and any simple cause of a disagreement.
     """
+    if data is not None:
+        from mesolve.studies.validate.comparison import validate_data
+
+        if any(option is not None for option in (events, threads, max_states)):
+            raise SchemeError(
+                "events, threads and max_states are for validate's own simulations. Leave them out with data."
+            )
+        return validate_data(with_until(scheme, until), data, kind, columns, 0 if rng is None else seed_of(rng))
+    if kind is not None or columns is not None:
+        raise SchemeError("kind and columns describe data, but none was given.")
     scheme, seed = with_until(scheme, until), seed_of(rng)
     budget = whole_number("events", events, _EVENTS, 10**15)
     bench = Bench(np.random.default_rng(seed), budget, threads_of(threads), max_states)
