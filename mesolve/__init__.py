@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from mesolve.solvers.stationary import stationary
     from mesolve.studies.asymptotics import asymptotics
     from mesolve.studies.compare import compare
+    from mesolve.studies.fit import fit
     from mesolve.studies.likelihood import log_likelihood
     from mesolve.studies.sweep import sweep
     from mesolve.studies.validate import validate
@@ -42,6 +43,7 @@ __all__ = [
     "compare",
     "evolve",
     "first_passage",
+    "fit",
     "from_sbml",
     "generator",
     "load",
@@ -67,6 +69,7 @@ _HOMES = {
     "evolve": "solvers.evolution",
     "first_passage": "solvers.first_passage",
     "from_sbml": "model.files",
+    "fit": "studies.fit",
     "generator": "solvers.generator",
     "load": "model.files",
     "log_likelihood": "studies.likelihood",

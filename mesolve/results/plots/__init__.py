@@ -19,6 +19,7 @@ _MODULES = {
     "wkb": "wkb",
     "simulate": "simulation",
     "validate": "validation",
+    "fit": "observations",
     "sweep": "sweep",
     "compare": "comparison",
     "asymptotics": "asymptotics",
