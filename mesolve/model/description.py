@@ -18,7 +18,7 @@ def reaction_text(system: System, r: int) -> str:
     for draw in (draw for draw in system.draws if draw.reaction == r):
         name = system.species[draw.species]
         sides[0] += [f"all {name}"] * (draw.law == "survivors")
-        sides[1] += [f"{draw.law}({draw.parameter:g}) {name}"] * (draw.parameter > 0)
+        sides[1] += [f"{draw.text} {name}"] * (draw.parameter > 0)
     label = system.structure.document.reactions[r].label
     return (f"{label}: " if label else "") + " -> ".join(" + ".join(side) or "0" for side in sides)
 

@@ -2,6 +2,7 @@
 
 import graphlib
 
+from mesolve.model.bursts import RANDOM_LAWS
 from mesolve.model.expressions import Call, Name, Node, Number, check_names, mentions, substitute
 from mesolve.model.limits import MAX_SPECIES
 from mesolve.model.syntax import Document
@@ -24,7 +25,6 @@ NOT_FOR_SPECIES = frozenset(
         "survival",
     ]
 )
-RANDOM_LAWS = ("geometric", "poisson", "survivors")
 
 
 class Names:

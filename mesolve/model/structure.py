@@ -5,10 +5,11 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
+from mesolve.model.bursts import RANDOM_LAWS
 from mesolve.model.constants import ConstantTable
 from mesolve.model.expressions import COMPARISONS, Call, Name, Node, Number, mentions, walk
 from mesolve.model.limits import MAX_TOTAL_TERMS
-from mesolve.model.names import RANDOM_LAWS, Names
+from mesolve.model.names import Names
 from mesolve.model.places import Place
 from mesolve.model.program import Assembler
 from mesolve.model.syntax import Document, ReactionLine, Reset, Term, parse_document
@@ -16,7 +17,9 @@ from mesolve.model.syntax import Document, ReactionLine, Reset, Term, parse_docu
 
 @dataclass(frozen=True, slots=True)
 class Coefficient:
-    """A term of a reaction. `role` is "reactant", "product" or a random law; `slot` holds its value."""
+    """A term of a reaction. `role` is "reactant", "product", a random law or the "second argument" of the law
+    just before it; `slot` holds its value.
+    """
 
     reaction: int
     species: int
@@ -111,11 +114,12 @@ class Structure:
             ):
                 self._add_coefficient(r, term, "product", node)
                 continue
-            if len(node.arguments) != 1:
-                raise node.place.error(f"'{node.function}' takes 1 argument, not {len(node.arguments)}.")
+            if len(node.arguments) != len(wanted := RANDOM_LAWS[node.function]):
+                raise node.place.error(f"write '{node.function}({', '.join(wanted)})'.")
             if node.function == "survivors" and struck.pop(term.species.name, None) is None:
                 raise node.place.error(f"'survivors' needs 'all {term.species.name}' among the reactants.")
-            self._add_coefficient(r, term, node.function, node.arguments[0])
+            for role, argument in zip((node.function, "second argument"), node.arguments, strict=False):
+                self._add_coefficient(r, term, role, argument)
         for term in struck.values():
             self._add_coefficient(r, term, "survivors", Number("0"))
 

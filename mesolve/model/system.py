@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from mesolve._errors import NotWholeError, SchemeError, SolveError
 from mesolve._kernels import Bools, Floats, Ints
+from mesolve.model.bursts import Draw
 from mesolve.model.conservation import Conservation, find_conservation
-from mesolve.model.expressions import Node, number_text, to_text
+from mesolve.model.expressions import Call, Node, number_text, to_text
 from mesolve.model.limits import MAX_COEFFICIENT, MAX_COUNT, MAX_REACTANTS
 from mesolve.model.places import Place
 from mesolve.model.program import Network, evaluate, propensities
@@ -19,20 +20,6 @@ from mesolve.model.structure import Coefficient, Structure
 from mesolve.model.syntax import side_text
 
 _DEFAULT_START_SEARCH = 1000
-
-
-@dataclass(frozen=True, slots=True)
-class Draw:
-    """A random part of a reaction's change.
-
-    "geometric" and "poisson" add a number with mean `parameter`, from 0 up. "survivors" keeps each
-    individual present before the reaction with chance `parameter`; fixed products are added afterwards.
-    """
-
-    reaction: int
-    species: int
-    law: str
-    parameter: float
 
 
 class System:
@@ -68,10 +55,28 @@ class System:
             self.reactants[term.reaction, term.species] += count * consumed
             self.changes[term.reaction, term.species] += -count if consumed else count
             return
+        if term.role == "second argument":
+            self._complete(self.draws.pop(), term, value)
+            return
         highest = 1 if term.role == "survivors" else MAX_COEFFICIENT
         if not 0 <= value <= highest:
             raise term.node.place.error(f"'{term.role}' takes a value from 0 to {highest:,}, not {value:g}.")
-        self.draws.append(Draw(term.reaction, term.species, term.role, value))
+        if term.role == "binomial_litter":
+            value = _whole(value, highest, "the size of a litter", term.node)
+        self.draws.append(Draw(term.reaction, term.species, term.role, value, float(term.role == "geometric")))
+
+    def _complete(self, draw: Draw, term: Coefficient, value: float) -> None:
+        """`draw.parameter` is the law's first argument, and `value` its second."""
+        if draw.law == "negative_binomial":
+            if not 1 / MAX_COEFFICIENT <= value < math.inf:
+                raise term.node.place.error(f"the shape of '{draw.law}' must be 1e-6 or more, not {value:g}.")
+            self.draws.append(replace(draw, dispersion=1 / value))
+        elif not 0 <= value <= 1:
+            raise term.node.place.error(f"'{draw.law}' takes a chance from 0 to 1, not {value:g}.")
+        elif (mean := draw.parameter * value) == draw.parameter:
+            self.changes[draw.reaction, draw.species] += round(mean)
+        else:
+            self.draws.append(replace(draw, parameter=mean, dispersion=-1 / draw.parameter))
 
     def _living_start(self) -> int:
         """0, unless nothing happens there; then the least count at which every reaction can fire."""
@@ -150,4 +155,8 @@ def _whole(value: float, limit: int, what: str, source: Node | tuple[Structure, 
     if 0 <= value <= limit and abs(value - round(value)) <= min(1e-12 * max(value, 1.0), 1e-3):
         return round(value)
     place: Place = source[0].place_of(source[1]) if isinstance(source, tuple) else source.place
-    raise NotWholeError(place.located(f"{what} comes to {value:.15g}, but must be a whole number from 0 to {limit:,}."))
+    is_choice = isinstance(source, Call) and source.function == "binomial"
+    hint = " For a random litter, write 'binomial_litter'." if is_choice else ""
+    raise NotWholeError(
+        place.located(f"{what} comes to {value:.15g}, but must be a whole number from 0 to {limit:,}.{hint}")
+    )

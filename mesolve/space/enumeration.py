@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mesolve._errors import SchemeError, StateLimitError, TooLargeError
+from mesolve._errors import SchemeError, SolveError, StateLimitError, TooLargeError
 from mesolve._kernels import Floats, Int32s, Ints, kernel
 from mesolve._memory import require_memory
 from mesolve.linalg.wide import plus
 from mesolve.model.program import Network
 from mesolve.model.system import System
 from mesolve.space import stepping
-from mesolve.space.channels import channels_within
+from mesolve.space.channels import channels_within, joint_outcomes
 from mesolve.space.domain import Domain, box
 from mesolve.space.index import box_volume, empty_index, enter_all, hashed_index, lexicographic_order
 from mesolve.space.stepping import CULPRIT, EXPANDED, LEAK, SEEDS_TO_EXPAND, STATES, Search
@@ -20,6 +20,8 @@ from mesolve.space.stepping import CULPRIT, EXPANDED, LEAK, SEEDS_TO_EXPAND, STA
 MAX_STATES = 20_000_000
 _MAX_OUTCOMES = 2e9
 _OUTCOMES_BETWEEN_PAUSES = 4_000_000
+# Draws on several species join nearly every pair of states. Each allowed state pays for so many of those pairs.
+_PAIRS_PER_STATE = 8
 _FIRST_CAPACITY = 2**13
 # By the number of free species: boxes up to this size get room for all their states at once.
 _LIKELY_FILLED = {1: MAX_STATES, 2: 2_000_000}
@@ -55,7 +57,7 @@ def search_from(
         raise too_many_states(max_states)
     channels, resets = channels_within(system, domain), stepping.resets_of(system)
     outcomes, volume = channels.open.size, box_volume(domain)
-    most = min(volume, max_states, 2**31 - 2)
+    most, joint = min(volume, max_states, 2**31 - 2), joint_outcomes(system, channels)
     capacity = max(
         len(seeds), min(most, volume if volume <= _LIKELY_FILLED.get(domain.free.size, 0) else _FIRST_CAPACITY)
     )
@@ -71,6 +73,7 @@ def search_from(
         )
         if status in (stepping.BAD_RATE, stepping.BAD_RESET):
             raise search_fault(system, search, status, time)
+        _require_few_pairs(system, joint, int(tally[STATES]), max_states)
         if tally[STATES] * outcomes > _MAX_OUTCOMES:
             raise TooLargeError(f"the reactions have more than {_MAX_OUTCOMES:.0e} outcomes in all. {_SMALLER}")
         if status == stepping.JUMPS_FULL:
@@ -82,6 +85,17 @@ def search_from(
             search, index = _grown(system, search, capacity, search.targets.size), empty_index(domain, capacity)
             enter_all(index, search.states[: tally[STATES]])
     return search, lexicographic_order(index, search.states[: tally[STATES]])
+
+
+def _require_few_pairs(system: System, joint: dict[int, int], states: int, max_states: int) -> None:
+    """Not a `TooLargeError`, since iteration would be no quicker."""
+    for r, outcomes in joint.items():
+        if (pairs := states * min(outcomes, states)) > _PAIRS_PER_STATE * max(max_states, MAX_STATES):
+            raise SolveError(
+                f"'{system.reaction_text(r)}' draws several species at once, so it joins most pairs of the {states:,} "
+                "or more states, and a solve would take minutes. Use bounds= to solve a smaller chain, or simulate; "
+                f"or to go on, raise max_states above {pairs / _PAIRS_PER_STATE:.1e}."
+            )
 
 
 def expand_once(system: System, domain: Domain, states: Floats, absorbing: bool, leaving: int = 0) -> Search:

@@ -114,9 +114,12 @@ def land(channels: Channels, r: int, c: int, rate: float, state: Floats, landing
     m, e = times(m, e, channels.weight_m[c], channels.weight_e[c])
     for s in range(state.size):
         left, n = channels.survivors[c, s], int(state[s])
-        if left > n:
+        if left >= 0 and channels.joint_rows[r, s] >= 0:
+            row = channels.joint_rows[r, s] + n
+            m, e = times(m, e, channels.joint_m[row, left], channels.joint_e[row, left])
+        elif left > n:
             return 0.0, 0
-        if left >= 0:
+        elif left >= 0:
             row = channels.tables[r, s]
             m, e = times(m, e, channels.factorial_m[n], channels.factorial_e[n])
             m, e = times(m, e, channels.deaths_m[row, n - left], channels.deaths_e[row, n - left])

@@ -150,7 +150,7 @@ def _long_bursts(system: System) -> dict[int, float]:
     return {
         draw.reaction: draw.parameter / (1 + draw.parameter)
         for draw in system.draws
-        if draw.law == "geometric" and reactions.count(draw.reaction) == 1 and not system.structure.resets
+        if draw.dispersion == 1 and reactions.count(draw.reaction) == 1 and not system.structure.resets
     }
 
 

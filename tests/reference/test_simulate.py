@@ -161,6 +161,9 @@ def test_until_may_name_a_time():
     ("products", "law"),
     [
         ("geometric(0.3) A", stats.nbinom(1, 1 / 1.3)),
+        ("negative_binomial(3, 0.16) A", stats.nbinom(0.16, 0.16 / 3.16)),
+        ("negative_binomial(40, 7) A", stats.nbinom(7, 7 / 47)),
+        ("binomial_litter(49, 0.3) A", stats.binom(49, 0.3)),
         ("geometric(500) A", stats.nbinom(1, 1 / 501)),
         ("poisson(3) A", stats.poisson(3)),
         ("poisson(20) A", stats.poisson(20)),

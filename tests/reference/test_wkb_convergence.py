@@ -49,6 +49,8 @@ ENDING = {
     "two basins": "A -> 2 A @ 4; A -> 0 @ 1; 2 A -> A @ 13.6/K; 3 A -> 4 A @ 28.2/K^2; 4 A -> 3 A @ 24/K^3; K = 16*N",
     "geometric litters": "A -> A + geometric(1) A @ 3; A -> 0 @ 1; 2 A -> A @ 16/N",
     "replaced by a Poisson litter": "A -> poisson(2) A @ 1; 2 A -> A @ 2/N",
+    "binomial litters": "A -> binomial_litter(3, 0.6) A @ 1; 2 A -> A @ 2/N",
+    "negative-binomial litters": "A -> negative_binomial(2, 3) A @ 1; 2 A -> A @ 2/N",
     "bursts, low threshold": "0 -> geometric(2) A @ N/8; A -> 0 @ 1; A = N/4; until A <= N/16",
 }
 LASTING = {

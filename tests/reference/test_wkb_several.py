@@ -77,6 +77,7 @@ def test_error_falls_like_one_over_n(name, N, limit):
         (ALLEE, "A == 0"),
         ("A -> A + geometric(1) A @ 3; A -> 0 @ 1; 2 A -> A @ 16/N; A = N", "A == 0"),
         ("A -> poisson(2) A @ 1; 2 A -> A @ 2/N; A = N", "A == 0"),
+        ("A -> binomial_litter(2, 0.6) A + negative_binomial(1, 3) A @ 1; 2 A -> A @ 2/N; A = N", "A == 0"),
         ("A -> 3 A @ 0.5; 2 A -> A @ 2/N; A = N", "A >= 2*N"),
     ],
 )

@@ -8,6 +8,7 @@ import unicodedata
 from functools import reduce
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+from mesolve.model.bursts import RANDOM_LAWS
 from mesolve.model.expressions import COMPARISONS, Call, Name, Node, Number, number, number_text, to_text
 from mesolve.model.folding import vanishes_below
 from mesolve.model.limits import MAX_REACTANTS
@@ -51,7 +52,7 @@ def to_sbml(scheme: Scheme) -> str:
 
 
 def _refuse_draws(system: System) -> None:
-    for draw in system.draws:
+    for draw in (term for term in system.structure.coefficients if term.role in RANDOM_LAWS):
         raise system.structure.document.reactions[draw.reaction].place.error(
             f"SBML cannot express the coefficient of {system.species[draw.species]} in "
             f"'{system.reaction_text(draw.reaction)}': a stoichiometry is a fixed number, not random or 'all'."

@@ -11,6 +11,7 @@ from mesolve.reference.simulation.tables import (
     BAD_CONDITION,
     BAD_RATE,
     BAD_RESET,
+    BINOMIAL,
     CONDITION_TIME,
     CULPRIT,
     ENDLESS_RESETS,
@@ -18,11 +19,12 @@ from mesolve.reference.simulation.tables import (
     GEOMETRIC,
     GOING,
     HIT,
+    NEGATIVE_BINOMIAL,
     SURVIVORS,
     Rules,
     Walker,
 )
-from mesolve.reference.simulation.variates import binomial, geometric, poisson
+from mesolve.reference.simulation.variates import binomial, geometric, negative_binomial, poisson
 
 MAX_CASCADE = 10_000
 
@@ -76,11 +78,16 @@ def shift(rules: Rules, counts: Floats, r: int) -> bool:
 def draw(rules: Rules, walker: Walker, r: int) -> None:
     """Apply the random part of reaction r."""
     for k in range(rules.draw_starts[r], rules.draw_starts[r + 1]):
-        s, law, parameter = rules.draws[k, 0], rules.draws[k, 1], rules.draw_parameters[k]
+        s, law = rules.draws[k, 0], rules.draws[k, 1]
+        parameter, dispersion = rules.draw_parameters[k, 0], rules.draw_parameters[k, 1]
         if law == SURVIVORS:
             walker.counts[s] = binomial(walker.stream, walker.counts[s], parameter)
         elif law == GEOMETRIC:
             walker.counts[s] += geometric(walker.stream, parameter)
+        elif law == NEGATIVE_BINOMIAL:
+            walker.counts[s] += negative_binomial(walker.stream, parameter, 1.0 / dispersion)
+        elif law == BINOMIAL:
+            walker.counts[s] += binomial(walker.stream, np.rint(-1.0 / dispersion), -parameter * dispersion)
         else:
             walker.counts[s] += poisson(walker.stream, parameter)
 

@@ -16,8 +16,8 @@ STATUS_NAMES = ("finished", "hit", "stuck", "escaped", "over budget")
 GOING, HIT, STUCK, ESCAPED, OVER_BUDGET = range(5)
 BAD_RATE, BAD_RESET, ENDLESS_RESETS, BAD_CONDITION, STALLED, FULL, STOPPED = range(5, 12)
 
-LAWS = ("survivors", "geometric", "poisson")
-SURVIVORS, GEOMETRIC, POISSON = range(3)
+LAWS = ("survivors", "geometric", "poisson", "negative_binomial", "binomial_litter")
+SURVIVORS, GEOMETRIC, POISSON, NEGATIVE_BINOMIAL, BINOMIAL = range(5)
 
 # The cells of a walker's `clock` and `tally`.
 TIME, CONDITION_TIME, WINDOW = range(3)
@@ -87,7 +87,7 @@ def rules_of(
         np.array([factors for _, factors in shortcuts], np.int64),
         *_listed([[(s, row[s]) for s in np.flatnonzero(row)] for row in system.changes]),
         *_listed([[(d.species, LAWS.index(d.law)) for d in draws if d.reaction == r] for r in reactions]),
-        np.array([draw.parameter for draw in draws], np.float64),
+        np.array([(draw.parameter, draw.dispersion) for draw in draws], np.float64).reshape(-1, 2),
         np.array([reset.trigger for reset in structure.resets], np.int64),
         *_listed([list(reset.assignments) for reset in structure.resets]),
         np.array(starts, np.float64, order="C"),

@@ -146,3 +146,10 @@ def poisson(stream: Stream, mean: float) -> float:
     while product > least:
         arrivals, product = arrivals + 1.0, product * uniform(stream)
     return arrivals
+
+
+@leaf
+def negative_binomial(stream: Stream, mean: float, shape: float) -> float:
+    """Poisson, with a mean that has a gamma law. Gamma(k) is Gamma(k + 1) U^(1/k), which holds for k below 1 too."""
+    factor = _gamma(stream, shape + 1.0) * math.exp(-exponential(stream) / shape)
+    return poisson(stream, mean * factor / shape)

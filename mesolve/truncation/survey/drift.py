@@ -87,9 +87,9 @@ def power_law(system: System, origin: Floats) -> PowerLaw | None:
     s, jumps = system.conservation.free[0], mean_jumps(system, typical=False)
     steps, squares = jumps.steps[:, s], jumps.steps[:, s] ** 2
     for draw in system.draws:
-        if draw.law not in ("geometric", "poisson"):
+        if draw.law == "survivors":
             return None
-        squares[draw.reaction] += draw.parameter * (1 + draw.parameter * (draw.law == "geometric"))
+        squares[draw.reaction] += draw.parameter * (1 + draw.parameter * draw.dispersion)
     counts = 10.0 ** np.array([7, 8, 9, 10, 11, 12, 13, 14, 15, 20, 30, 60])
     with np.errstate(all="ignore"):
         rates = system.propensities(origin + counts[:, np.newaxis] * system.conservation.slopes[0])

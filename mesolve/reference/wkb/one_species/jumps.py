@@ -1,16 +1,15 @@
 """How far each reaction moves the count: a fixed step r, plus any random bursts.
 
-The Hamiltonian needs the jump's cumulant generating function K(p) = log E exp(p jump). A step adds r p to it, a
-Poisson burst with mean b adds b (exp(p) - 1), and a geometric one adds -log(1 - b (exp(p) - 1)).
+The Hamiltonian needs the jump's cumulant generating function K(p) = log E exp(p jump). A step adds r p to it, and
+a burst with mean b and dispersion d adds -log(1 - d b (exp(p) - 1))/d, which at d = 0 is Poisson's b (exp(p) - 1).
 """
 
 import math
 
 import numpy as np
-from scipy.special import gammaln
 
 from mesolve._kernels import Floats, Ints
-from mesolve.model.system import Draw
+from mesolve.model.bursts import Draw
 
 
 class JumpLaws:
@@ -19,23 +18,23 @@ class JumpLaws:
     def __init__(self, fixed: Ints, bursts: list[tuple[int, Draw]]) -> None:
         self.fixed, self.bursts = fixed, bursts
         self.largest = fixed.astype(float)
-        # The moment generating function of a geometric burst ends at this momentum.
+        # The moment generating function of a burst with a geometric tail ends at this momentum.
         self.pole = math.inf
         mean, variance, skew = fixed.astype(float), np.zeros(fixed.size), np.zeros(fixed.size)
         for r, draw in bursts:
-            b, geometric = draw.parameter, draw.law == "geometric"
+            b, excess = draw.parameter, draw.dispersion * draw.parameter
             mean[r] += b
-            variance[r] += b * (1 + b) if geometric else b
-            skew[r] += b * (1 + b) * (1 + 2 * b) if geometric else b
-            self.largest[r] = math.inf
-            self.pole = min(self.pole, math.log1p(1 / b) if geometric else math.inf)
+            variance[r] += b * (1 + excess)
+            skew[r] += b * (1 + excess) * (1 + 2 * excess)
+            self.largest[r] += draw.largest
+            self.pole = min(self.pole, draw.pole)
         self.mean: Floats = mean
         self.second_moment: Floats = variance + mean**2
         self.third_moment: Floats = skew + 3 * variance * mean + mean**3
 
     def spacing(self, firing: Ints | slice = slice(None)) -> int:
         """The spacing of the counts that these reactions connect: 2 where parity is conserved."""
-        steps = np.where(np.isinf(self.largest), 1, self.fixed)[firing]
+        steps = np.where(self.largest > self.fixed, 1, self.fixed)[firing]
         return max(1, math.gcd(*steps.tolist()))
 
     def cumulant(self, momentum: Floats) -> tuple[Floats, Floats]:
@@ -43,20 +42,15 @@ class JumpLaws:
         value = np.multiply.outer(self.fixed, momentum)
         slope = np.multiply.outer(self.fixed, np.ones_like(momentum))
         for r, draw in self.bursts:
-            excess, tilted = draw.parameter * np.expm1(momentum), draw.parameter * np.exp(momentum)
-            value[r] += -np.log1p(-excess) if draw.law == "geometric" else excess
-            slope[r] += tilted / (1 - excess) if draw.law == "geometric" else tilted
+            value[r] += draw.cumulant(momentum)
+            slope[r] += draw.tilted_mean(momentum)
         return value, slope
 
     def chances(self, r: int, count: int) -> Floats:
         """The chances that reaction r's bursts add 0, 1, ..., up to `count` - 1, without the negligible tail."""
         law = np.ones(1)
         for draw in (draw for reaction, draw in self.bursts if reaction == r):
-            b = draw.parameter
-            k = np.arange(min(count, int(40 * (b + 1))))
-            if draw.law == "geometric":
-                logs = -k * math.log1p(1 / b) - math.log1p(b)
-            else:
-                logs = k * math.log(b) - b - gammaln(k + 1)
+            ratios = draw.ratios(int(min(count, draw.reach(45))) - 1)
+            logs = draw.log_generating(np.array([-1.0])) + np.append(0.0, np.cumsum(np.log(ratios)))
             law = np.convolve(law, np.exp(logs))[:count]
         return law[: 1 + int(np.flatnonzero(law >= 1e-17 * law.max())[-1])]

@@ -39,7 +39,7 @@ class BranchingProcess:
         """Each set of species that give rise to one another, and together grow when rare."""
         offspring = self._changes.astype(float)
         for burst, j in self._bursts:
-            offspring[burst.channel, j] += burst.mean
+            offspring[burst.channel, j] += burst.draw.parameter
         growth = self.rates.T @ offspring
         count, labels = connected_components(growth != 0, connection="strong")
         growing = [k for k in range(count) if np.linalg.eigvals(growth[labels == k][:, labels == k]).real.max() > 0]
@@ -56,8 +56,7 @@ class BranchingProcess:
         def generating(q: Floats) -> Floats:
             terms = (q[:, None] ** offspring).prod(axis=2)
             for burst, j in self._bursts:
-                shortfall = burst.mean * (1 - q[:, j : j + 1])
-                terms[:, channels == burst.channel] *= 1 / (1 + shortfall) if burst.geometric else np.exp(-shortfall)
+                terms[:, channels == burst.channel] *= np.exp(burst.draw.log_generating(q[:, j : j + 1] - 1))
             return np.asarray(terms @ chances)
 
         # From 0, Newton's method rises to the least solution. A complex step gives its derivatives.

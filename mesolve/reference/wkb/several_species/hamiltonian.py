@@ -52,12 +52,11 @@ class Hamiltonian:
         self.rates, self.size = rates, rates.free.size
         self._axes = [rates.free.tolist().index(burst.species) for burst in rates.bursts]
         self.mean_jumps = rates.jumps.copy()
-        # The moment generating function of a geometric burst ends at this momentum.
+        # The moment generating function of a burst with a geometric tail ends at this momentum.
         self._poles = np.full(self.size, math.inf)
         for burst, axis in zip(rates.bursts, self._axes, strict=True):
-            self.mean_jumps[burst.channel, axis] += burst.mean
-            if burst.geometric:
-                self._poles[axis] = min(self._poles[axis], math.log1p(1 / burst.mean))
+            self.mean_jumps[burst.channel, axis] += burst.draw.parameter
+            self._poles[axis] = min(self._poles[axis], burst.draw.pole)
         self.switches = len(rates.offsets) > 1
         self._sources, self._targets = (np.eye(len(rates.offsets))[i] for i in (rates.sources, rates.targets))
 
@@ -151,11 +150,10 @@ class Hamiltonian:
         tilt = np.tile(jumps, (len(p), 1, 1))
         spread = np.zeros_like(tilt)
         for burst, axis in zip(self.rates.bursts, self._axes, strict=True):
-            excess, mean = burst.mean * np.expm1(p[:, axis]), burst.mean * np.exp(p[:, axis])
-            mean = mean / (1 - excess) if burst.geometric else mean
-            exponent[:, burst.channel] += -np.log1p(-excess) if burst.geometric else excess
+            mean = burst.draw.tilted_mean(p[:, axis])
+            exponent[:, burst.channel] += burst.draw.cumulant(p[:, axis])
             tilt[:, burst.channel, axis] += mean
-            spread[:, burst.channel, axis] += mean * (1 + mean * burst.geometric)
+            spread[:, burst.channel, axis] += mean * (1 + mean * burst.draw.dispersion)
         return exponent, tilt, spread
 
     def _moments(self, gains: Floats, tilt: Floats, spread: Floats | None) -> tuple[Floats, Floats]:

@@ -18,6 +18,7 @@ import numpy as np
 
 from mesolve._errors import SolveError
 from mesolve._kernels import Bools, Floats, Ints
+from mesolve.model.bursts import Draw
 from mesolve.model.conservation import find_conservation
 from mesolve.model.derivatives import DISCONTINUOUS, differentiate
 from mesolve.model.expressions import COMPARISONS, Call, Name, Node, Number, mentions, number, to_text, walk
@@ -32,8 +33,7 @@ _INSIDE = 1e-40
 class Burst(NamedTuple):
     channel: int
     species: int
-    geometric: bool
-    mean: float
+    draw: Draw
 
 
 class RateDerivatives(NamedTuple):
@@ -91,7 +91,7 @@ class RateExpansion:
         self.reactions, self.sources, self.targets = reactions[moves], sources[moves], targets[moves]
         self.jumps: Floats = system.changes[self.reactions][:, self.free].astype(float)
         self.bursts = [
-            Burst(c, draw.species, draw.law == "geometric", draw.parameter)
+            Burst(c, draw.species, draw)
             for draw in bursts
             for c in np.flatnonzero(self.reactions == draw.reaction).tolist()
         ]
