@@ -198,17 +198,24 @@ def _fluxes(network: Network, jumps: MeanJumps, free: int, state: Floats, stack:
 
     That slope is log(down / up) over the typical jump, which is exact for single steps.
     """
-    up = down = square = catastrophes = 0.0
+    up = down = square = catastrophes = struck = struck_square = 0.0
     for r in range(network.mass_action.size):
         rate = propensity(network, r, state, 0.0, stack)
         step = jumps.steps[r, free] - jumps.losses[r, free] * state[free]
         if not (rate >= 0.0 and rate * (1.0 + step * step) < 1e304):
             return math.nan, math.nan, math.nan
         up, down = up + rate * max(step, 0.0), down + rate * max(-step, 0.0)
-        square += rate * abs(step) * min(abs(step), state[free] + 1.0)
+        if jumps.losses[r, free] and step < 0.0:
+            struck, struck_square = struck - rate * step, struck_square - rate * step * min(-step, state[free] + 1.0)
+        else:
+            square += rate * abs(step) * min(abs(step), state[free] + 1.0)
         catastrophes += rate if jumps.losses[r, free] else 0.0
-    slope = math.log(down / up) / max(square / (up + down), 1.0)
-    return up, down, max(slope, math.log1p(catastrophes / up)) if catastrophes and slope > 0.0 else slope
+    slope = math.log(down / up) / max((square + struck_square) / (up + down), 1.0)
+    if catastrophes and slope > 0.0:
+        # The law falls at least as fast as it would with the catastrophes alone, or with none.
+        calm = max(down - struck, 0.0)
+        slope = max(slope, math.log1p(catastrophes / up), math.log(calm / up) / max(square / (up + calm), 1.0))
+    return up, down, slope
 
 
 @kernel
