@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from mesolve.studies.compare import compare
     from mesolve.studies.fit import fit
     from mesolve.studies.likelihood import log_likelihood
+    from mesolve.studies.paths import paths
     from mesolve.studies.sweep import sweep
     from mesolve.studies.validate import validate
 
@@ -49,6 +50,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "parse",
+    "paths",
     "plot",
     "quasi_stationary",
     "save",
@@ -74,6 +76,7 @@ _HOMES = {
     "load": "model.files",
     "log_likelihood": "studies.likelihood",
     "parse": "model.scheme",
+    "paths": "studies.paths",
     "plot": "results.plots",
     "quasi_stationary": "solvers.quasi_stationary",
     "save": "results.netcdf",

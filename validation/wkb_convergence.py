@@ -64,7 +64,7 @@ SCHEMES = {
 
 def scaled_error(scheme_at, N):
     scheme = scheme_at(N)
-    exact = mesolve.quasi_stationary(scheme, rtol=1e-7)
+    exact = mesolve.quasi_stationary(scheme, rtol=1e-6)
     return N * math.log(10) * float(exact.log10_mte - mesolve.wkb(scheme).log10_mte)
 
 

@@ -24,8 +24,8 @@ BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
 _PETSC_OPTION = re.compile(r"-(eps|st|bv|ds|ksp|pc|sub|mg|mat|vec|log|options|memory)_\w+$")
 # Python's names for two of the verbs, which messages and result files also use.
 _ALIASES = {"quasi_stationary": "qsd", "first_passage": "passage"}
-_SHARED_VERBS = ("solve", "stationary", "qsd", "passage", *_ALIASES)
 _SWEEPING_VERBS = ("sweep", "compare", "asymptotics")
+_SHARED_VERBS = ("solve", "stationary", "qsd", "passage", "paths", *_ALIASES)
 _SCHEME_HELP = (
     "SCHEME is a scheme, SBML or Antimony file, or a name from 'mesolve schemes'. "
     "NAME=VALUE replaces one of its definitions."

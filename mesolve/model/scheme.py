@@ -152,14 +152,14 @@ def system_of(scheme: Scheme) -> System:
     return scheme._system
 
 
-def with_until(scheme: Scheme, until: str | None) -> Scheme:
-    """The scheme with its `until` line replaced; the same scheme for None."""
+def with_until(scheme: Scheme, until: str | None, called: str = "until") -> Scheme:
+    """The scheme with its `until` line replaced; the same scheme for None. Errors name the option as `called`."""
     structure = system_of(scheme).structure
     if until is None:
         return scheme
     if not isinstance(until, str):
-        raise SchemeError(f"until must be text, such as 'A == 0', not {type(until).__name__}.")
-    condition = parse_condition(Parser(tokenise(Place("until", 1, until))))
+        raise SchemeError(f"{called} must be text, such as 'A == 0', not {type(until).__name__}.")
+    condition = parse_condition(Parser(tokenise(Place(called, 1, until))))
     condition = substitute(condition, lambda n: Name(scheme._remarks.id_of(n.name, structure.names.defined), n.place))
     structure.names.check(condition)
     text = structure.document.rewritten({}, to_text(condition))

@@ -20,6 +20,11 @@ LONG_NAMES = {
     "hit_probability": "probability of ever reaching the target",
     "mean_time": "mean time to reach the target, given that it is reached",
     "time_variance": "variance of the time to reach the target, given that it is reached",
+    "committor": "chance of reaching the target before the source",
+    "path_density": "share of the transition paths' time",
+    "transit_time": "mean duration of a transition path",
+    "route": "count along the dominant route",
+    "wkb_path": "count along the optimal path (WKB)",
     "mean_count": "mean count",
     "variance": "variance of the count",
     "relaxation_time": "relaxation time",
@@ -107,4 +112,6 @@ class Solution:
 
 def empty_value(name: str) -> float:
     """What a variable holds in cells outside the solved set."""
-    return {"probability": 0.0, "log10_probability": -math.inf}.get(name, math.nan)
+    if name.removeprefix("log10_").rstrip("_") not in ("probability", "path_density"):
+        return math.nan
+    return -math.inf if name.startswith("log10_") else 0.0

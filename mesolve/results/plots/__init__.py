@@ -15,6 +15,7 @@ _MODULES = {
     "stationary": "distribution",
     "quasi_stationary": "distribution",
     "first_passage": "passage",
+    "paths": "paths",
     "evolve": "evolution",
     "wkb": "wkb",
     "simulate": "simulation",
