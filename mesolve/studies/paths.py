@@ -40,7 +40,9 @@ def paths(
     if not wkb or system_of(scheme).conservation.free.size == 1:
         return result
     try:
-        theory = approximate(scheme).sel(species=result["species"].values)
+        if "way" not in (theory := approximate(scheme)).dims:
+            return result
+        theory = theory.sel(species=result["species"].values)
         fault = None if theory.sizes["way"] else f"{theory.attrs['reason']}."
     except Error as error:
         fault = str(error)

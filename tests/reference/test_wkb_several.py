@@ -87,6 +87,14 @@ def test_a_bystander_changes_nothing(text, until):
     assert log_mte(joined) == pytest.approx(log_mte(alone), abs=1e-3)
 
 
+@pytest.mark.parametrize(("text", "old", "new"), [(SIR, "I -> 0", "I -> R"), (VERHULST, "A -> 0", "A -> poisson(2) R")])
+def test_a_counter_is_left_out(text, old, new):
+    counted, plain = wkb(text.replace(old, new), times=[0, 1]), wkb(text)
+    assert log_mte(counted) == pytest.approx(log_mte(plain), abs=1e-4) and "R only counts" in counted.attrs["notes"]
+    assert "R" not in counted.coords and mesolve.plot(counted).axes
+    assert "species" not in counted.dims or counted.mean_field.sel(species="R").isnull().all()
+
+
 def test_rates_add_and_later_stable_states_count():
     other = VERHULST.replace("A", "B").replace("@ 2;", "@ 2.01;")
     first, second = (log_mte(wkb(text)) for text in (VERHULST, other))

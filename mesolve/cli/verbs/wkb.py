@@ -43,8 +43,8 @@ def _summary(result: "xr.Dataset", scalars: dict[str, Any]) -> str:
     regime, action = scalars["regime"], scalars["action"]
 
     def state(counts: Any) -> str:
-        text = ", ".join(f"{name}={count:.6g}" for name, count in zip(names[:_MOST_SPECIES], counts.flat, strict=False))
-        return text + ", ..." * (len(names) > _MOST_SPECIES)
+        known = [f"{name}={count:.6g}" for name, count in zip(names, counts.flat, strict=True) if not math.isnan(count)]
+        return ", ".join(known[:_MOST_SPECIES]) + ", ..." * (len(known) > _MOST_SPECIES)
 
     points = list(zip(scalars["fixed_point"], scalars["stable"], strict=True))[:_MOST_ROWS]
     listed = [f"{state(counts)} ({'stable' if stable else 'unstable'})" for counts, stable in points]
@@ -69,7 +69,7 @@ def _summary(result: "xr.Dataset", scalars: dict[str, Any]) -> str:
         course = zip(scalars["time"], scalars["mean_field"], strict=True)
         rows = [[f"{t:.6g}", *(f"{n:.10g}" for n in counts.flat)] for t, counts in course]
         lines.append(aligned([["time", *names], *rows[:-1:stride], rows[-1]]))
-    return "\n".join(lines)
+    return "\n".join([*lines, *(f"Note: {note}" for note in result.attrs.get("notes", "").splitlines())])
 
 
 def _digits(scalars: dict[str, Any]) -> int:

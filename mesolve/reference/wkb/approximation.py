@@ -11,7 +11,7 @@ from mesolve._errors import SchemeError
 from mesolve._kernels import Floats
 from mesolve.model.scheme import Scheme, system_of, with_until
 from mesolve.reference.wkb.one_species.result import one_species_result
-from mesolve.reference.wkb.scope import refuse_forcing
+from mesolve.reference.wkb.scope import refuse_forcing, without_counters
 from mesolve.reference.wkb.several_species.result import several_species_result
 from mesolve.results.provenance import provenance
 
@@ -75,12 +75,14 @@ def wkb(
     if near is not None and not (isinstance(near, xr.Dataset) and near.attrs.get("solver") == "wkb"):
         raise SchemeError("near takes an earlier result of wkb.")
     refuse_forcing(system)
+    rest, counters = without_counters(system)
+    hidden = np.array(system.species)[counters].tolist()
     # Logs of zero rates, and quotients of them, stand for "no way through" all through this package.
     with np.errstate(all="ignore"):
-        if system.conservation.free.size == 1:
-            result = one_species_result(system, moments, cover)
+        if rest.conservation.free.size == 1:
+            result = one_species_result(rest, moments, cover).drop_vars(hidden)
         elif cover is None:
-            result = several_species_result(system, moments, near)
+            result = several_species_result(rest, moments, near, hidden)
         else:
             raise SchemeError("cover extends the law of one free species; with several, wkb gives the Gaussian law.")
         log_time = result.attrs.pop("log_time")
@@ -90,7 +92,8 @@ def wkb(
     for name, variable in result.variables.items():
         if "long_name" not in variable.attrs:
             variable.attrs["long_name"] = _LONG_NAMES[str(name)]
-    result.attrs = provenance(scheme, "wkb", result.attrs)
+    notes = "\n".join(f"{name} only counts, and is left out." for name in hidden)
+    result.attrs = provenance(scheme, "wkb", result.attrs | {"notes": notes or None})
     return result
 
 

@@ -175,7 +175,9 @@ def _from_dataset(
     logs = laws.get("log10_probability", laws["probability"])
     held = logs != empty_value("log10_probability" if "log10_probability" in laws else "probability")
     held = held.reshape(-1, held.shape[-1]).any(axis=0)
-    counts = [np.broadcast_to(dataset[name].values, held.shape)[held] for name in scheme.species]
+    counts = [
+        np.broadcast_to(dataset.coords.get(name, start), held.shape)[held] for name, start in scheme.start.items()
+    ]
     return row, np.column_stack(counts).astype(np.int64), {name: law[..., held] for name, law in laws.items()}
 
 

@@ -157,15 +157,12 @@ def _theory_marginal(theory: xr.Dataset | None, name: str) -> Marginal | None:
     if theory is not None and "covariance" in theory:
         # The Gaussian law is that about one stable state, so it stands for the whole only if there is no other.
         mean, variance = (float(theory[moment].sel(species=name)) for moment in ("mean_count", "variance"))
-        if (
-            theory.attrs["regime"] == "switching"
-            or (theory["way_start"] != theory["mean_count"]).any()
-            or not variance > 0
-        ):
+        has_others = (abs(theory["way_start"] - theory["mean_count"]) > 0).any()
+        if theory.attrs["regime"] == "switching" or has_others or not variance > 0:
             return None
         counts = np.arange(math.floor(mean - 9 * variance**0.5), math.ceil(mean + 9 * variance**0.5))
         return Marginal.of(counts, np.exp(-((counts - mean) ** 2) / (2 * variance)))
-    if theory is None or not float(theory["probability"].sum()) > 0:
+    if theory is None or name not in theory.coords or not float(theory["probability"].sum()) > 0:
         return None
     return Marginal.of(theory[name].values, np.nan_to_num(theory["probability"].values))
 

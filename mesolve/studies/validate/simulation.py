@@ -125,7 +125,9 @@ def _theory(bench: Bench, law: Law) -> xr.Dataset | None:
     except Error as error:
         bench.notes.append(f"No WKB values: {error}")
         return None
-    matters = math.isfinite(law.log10_mte) or theory["probability" if len(law.free) == 1 else "variance"].isnull().all()
+    matters = (
+        math.isfinite(law.log10_mte) or theory["variance" if "variance" in theory else "probability"].isnull().all()
+    )
     if matters and (reason := theory.attrs.get("reason")):
         bench.notes.append(f"WKB is incomplete here: {reason.rstrip('.')}.")
     return theory

@@ -15,7 +15,10 @@ from mesolve.reference.wkb.several_species.search import PATH_POINTS, Guess
 _MOST_POINTS = 50
 
 
-def several_species_result(system: System, times: Floats | None, near: xr.Dataset | None) -> xr.Dataset:
+def several_species_result(
+    system: System, times: Floats | None, near: xr.Dataset | None, hidden: list[str]
+) -> xr.Dataset:
+    """The values of the `hidden` species are NaN."""
     try:
         analysis = EscapeAnalysis(system, _guesses(system, near))
         found, size = analysis.result(), len(system.species)
@@ -37,7 +40,8 @@ def several_species_result(system: System, times: Floats | None, near: xr.Datase
             "mean_field": (("time", "species"), found.portrait.trajectory(analysis.start, times)),
         }
     coords = {"species": list(system.species), "other_species": list(system.species)}
-    return xr.Dataset(variables, coords, {"log_time": found.log_time, "regime": found.regime, "reason": found.reason})
+    result = xr.Dataset(variables, coords, {"log_time": found.log_time, "regime": found.regime, "reason": found.reason})
+    return result.drop_sel(species=hidden, other_species=hidden).reindex(coords) if hidden else result
 
 
 def _guesses(system: System, near: xr.Dataset | None) -> list[Guess]:
