@@ -49,7 +49,7 @@ SCHEMES = {
     ),
     "Litters of random size, in two stages": (
         written("A -> A + poisson(2) J @ 2; J -> A @ 4; J -> 0 @ 4; A -> 0 @ 1; 2 A -> A @ 2/N; A = N"),
-        20,
+        30,
     ),
     "Two competitors, until either dies out": (
         written(f"{LOGISTIC}; A + B -> A @ 0.3/N; A + B -> B @ 0.3/N; until A == 0 or B == 0"),

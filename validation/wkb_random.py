@@ -3,14 +3,13 @@
     python -m validation.wkb_random [COUNT] [--first SEED] [--cache FILE.json]
 
 Which schemes count is decided without WKB: the mean field must have a stable state with both species, and the exact
-MTE must show a barrier. The exact solves take about a quarter of an hour for 200 schemes, and the cache keeps them.
+MTE must show a barrier. The exact solves take about ten minutes for 200 schemes, and the cache keeps them.
 """
 
 import argparse
 import itertools
 import json
 import math
-import time
 from collections import Counter
 from pathlib import Path
 
@@ -41,7 +40,7 @@ POOL = [
 SIZES = (20, 40, 80, 160, 320)
 # The exact ln MTE must rise by this much over the last doubling of N.
 LEAST_RISE, MOST_STATES = 6.0, 250_000
-TOLERANCE = 0.03
+TOLERANCE = 0.02
 
 
 def random_scheme(seed):
@@ -73,19 +72,19 @@ def random_scheme(seed):
     return "\n".join([*lines, f"A = ceil({state[0]:.3f} * N)", f"B = ceil({state[1]:.3f} * N)", f"until {until}"])
 
 
+def exact_log(text, N, max_states=MOST_STATES):
+    result = mesolve.quasi_stationary(mesolve.parse(text, N=N), rtol=1e-5, max_states=max_states)
+    return math.log(10) * float(result.log10_mte)
+
+
 def exact_logs(text):
     """N and ln MTE at three sizes; None if no barrier shows within reach."""
-
-    def log_mte(N):
-        result = mesolve.quasi_stationary(mesolve.parse(text, N=N), rtol=1e-6, max_states=MOST_STATES)
-        return math.log(10) * float(result.log10_mte)
-
     try:
-        logs = [log_mte(SIZES[0])]
+        logs = [exact_log(text, SIZES[0])]
         for N in SIZES[1:]:
-            logs.append(log_mte(N))
+            logs.append(exact_log(text, N))
             if logs[-1] - logs[-2] > LEAST_RISE and N >= 80:
-                return [[N // 2, N * 3 // 4, N], [logs[-2], log_mte(N * 3 // 4), logs[-1]]]
+                return [[N // 2, N * 3 // 4, N], [logs[-2], exact_log(text, N * 3 // 4), logs[-1]]]
             if (logs[-1] - logs[-2]) * SIZES[-1] / N < LEAST_RISE:
                 return None
     except mesolve.Error:
@@ -93,24 +92,24 @@ def exact_logs(text):
 
 
 def verdict(text, sizes, logs):
-    """One word, and the details."""
+    """One word, and the details. Where the two differ N is doubled, which mends a slope but not a wrong action."""
+    N = sizes[-1]
     try:
-        result = mesolve.wkb(mesolve.parse(text, N=sizes[-1]))
+        result = mesolve.wkb(mesolve.parse(text, N=N))
     except mesolve.Error as error:
         return "refused", str(error)
-    slope = fitted_slope(sizes, logs)
-    if math.isnan(action := float(result.action) / sizes[-1]):
+    if math.isnan(action := float(result.action) / N):
         return "refused", result.attrs["reason"]
-    ratio = math.exp(logs[-1] - math.log(10) * float(result.log10_mte))
-    details = f"action/slope {action / slope:.4f}, exact/WKB {ratio:.4g} at N={sizes[-1]}, {result.attrs['regime']}"
+    ratio, slope = math.exp(logs[-1] - math.log(10) * float(result.log10_mte)), fitted_slope(sizes, logs)
+    details = f"action/slope {action / slope:.4f}, exact/WKB {ratio:.4g} at N={N}"
     if abs(action / slope - 1) <= TOLERANCE:
         return ("right", details) if math.isfinite(ratio) else ("action only", f"{details}: {result.attrs['reason']}")
-    # Where two ways out compete, the slope at these sizes is neither's action. Then the whole of WKB must have it too.
-    if result.sizes["way"] > 1 and math.isfinite(ratio):
-        own = [math.log(10) * float(mesolve.wkb(mesolve.parse(text, N=N)).log10_mte) for N in sizes]
-        if abs(fitted_slope(sizes, own) / slope - 1) <= TOLERANCE:
-            return "right, two ways compete", details
-    return "wrong", details
+    try:
+        larger = [logs[-1], *(exact_log(text, size, 4 * MOST_STATES) for size in (N * 3 // 2, 2 * N))]
+    except mesolve.SolveError:
+        return "wrong", details
+    word, later = verdict(text, [N, N * 3 // 2, 2 * N], larger)
+    return word, f"{later} [after {details}]"
 
 
 def fitted_slope(sizes, logs):
@@ -125,7 +124,7 @@ def main():
     parser.add_argument("--cache", type=Path)
     arguments = parser.parse_args()
     cache = json.loads(arguments.cache.read_text()) if arguments.cache and arguments.cache.exists() else {}
-    tally, seconds = Counter(), []
+    tally = Counter()
     for seed in itertools.count(arguments.first):
         if tally.total() == arguments.count:
             break
@@ -134,12 +133,10 @@ def main():
             if arguments.cache:
                 arguments.cache.write_text(json.dumps(cache))
         if exact := cache[str(seed)]:
-            started = time.process_time()
             word, details = verdict(random_scheme(seed), *exact)
-            seconds.append(time.process_time() - started)
             tally[word] += 1
-            print(f"{seed:5} {word}: {details} ({seconds[-1]:.1f} s)", flush=True)
-    print(dict(tally), f"CPU seconds a scheme: median {np.median(seconds):.1f}, most {max(seconds):.1f}")
+            print(f"{seed:5} {word}: {details}", flush=True)
+    print(dict(tally))
     raise SystemExit(bool(tally["wrong"]))
 
 

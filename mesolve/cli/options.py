@@ -125,9 +125,11 @@ layout_option = click.option(
     "--layout", type=click.Choice(["grid", "states"]), help="A dimension for each species, or one list of states."
 )
 relaxation_option = click.option("--relaxation", is_flag=True, default=None, help="Also find the relaxation time.")
-rtol_option = click.option("--rtol", type=float, help="Relative accuracy of every number.  [default: 1e-10]")
-engine_option = click.option("--engine", type=click.Choice(["auto", "petsc", "scipy"]), help="Who finds eigenvalues.")
-method_option = click.option(
-    "--method", type=click.Choice(["auto", "direct", "iterative"]), help="How linear systems are solved."
+solver_options = stacked(
+    click.option("--rtol", type=float, help="Relative accuracy of every number.  [default: 1e-10]"),
+    cover_option,
+    bounds_option,
+    click.option("--engine", type=click.Choice(["auto", "petsc", "scipy"]), help="Who finds eigenvalues."),
+    click.option("--method", type=click.Choice(["auto", "direct", "iterative"]), help="How linear systems are solved."),
+    max_states_option,
 )
-solver_options = stacked(rtol_option, cover_option, bounds_option, engine_option, method_option, max_states_option)

@@ -11,6 +11,7 @@ from mesolve.linalg.wide import Wide
 from mesolve.markov.importance import boundary_share, route_depth
 from mesolve.markov.transition_paths import TransitionPaths, dominant_route, transition_paths
 from mesolve.problems.answer import Answer, Findings, Importance, Output, Problem, significant
+from mesolve.problems.first_passage import asked_starts
 from mesolve.space.request import Request
 from mesolve.space.statespace import StateSpace
 
@@ -23,13 +24,17 @@ class PathsAnswer(Answer):
 
     def importance(self) -> Importance:
         paths, space = self.paths, self.space
-        hits = paths.hits * Wide.indicator(space.size, paths.between.members)
-        depth = route_depth(paths.between, [hits], paths.entries)
+        inside, asked = Wide.indicator(space.size, paths.between.members), asked_starts(self.request, space)
+        depth = route_depth(paths.between, [paths.hits * inside], paths.entries)
+        if self.request.covered_starts is not None:
+            starts = asked * inside / paths.committor
+            depth = np.minimum(depth, route_depth(paths.between, [paths.hits * inside], starts))
         if paths.whole:
-            depth = np.minimum(
-                depth, route_depth(paths.whole, [paths.hits], Wide.indicator(space.size, space.at_start))
-            )
-        return Importance(depth, significant(space, paths.times) | space.at_start)
+            # The way into a rare source decides where the paths leave it.
+            arrivals = space.chain.rates_into(paths.whole.members & ~paths.between.members) * inside
+            start = Wide.indicator(space.size, space.at_start)
+            depth = np.minimum(depth, route_depth(paths.whole, [paths.hits, arrivals], start))
+        return Importance(depth, significant(space, paths.times) | (asked.mantissa > 0))
 
     def far_from_cut(self, depth: Floats, reached: float) -> Bools:
         paths, inside = self.paths, self.paths.between.members
@@ -85,7 +90,8 @@ def _no_path(space: StateSpace, source: Bools) -> SolveError:
     if space.comm.any(source):
         fault, advice = "no path leads from the source to until", "Check the two conditions."
     else:
-        fault, advice = "the process never visits the source before until", "Give start counts inside the source."
+        fault = "the process never visits the source before until"
+        advice = "Start inside the source" + ("." if space.is_complete else ", or reach it with cover.")
     return SolveError(
         f"{fault}{'' if space.is_complete else f' within the {space.total:,} likeliest states'}. {advice}"
     )

@@ -21,6 +21,7 @@ def paths(
     until: str | None = None,
     wkb: bool = True,
     rtol: float = DEFAULT_RTOL,
+    cover: Counts | None = None,
     bounds: Counts | None = None,
     engine: str = "auto",
     method: str = "auto",
@@ -32,10 +33,10 @@ def paths(
     `source` is a condition, by default the start state. By state, `committor` is the chance of reaching the target
     before the source, and `path_density` the share of the paths' time. `transit_time` is their mean duration, and
     `route` the dominant route through the net reactive current. With several free species, `wkb_path` holds the optimal
-    paths of WKB theory, unless `wkb` is False. The other options are those of `quasi_stationary`.
+    paths of WKB theory, unless `wkb` is False. The other options are those of `first_passage`.
     """
     scheme = with_until(scheme, until)
-    options = Options(rtol=rtol, bounds=bounds, engine=engine, method=method, max_states=max_states, layout=layout)
+    options = Options(rtol, cover, bounds, engine, method, max_states, layout)
     result, species = paths_dataset(scheme, source, options), system_of(scheme).species
     if not wkb or system_of(scheme).conservation.free.size == 1:
         return result

@@ -7,17 +7,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.interpolate import CubicSpline
-from scipy.optimize import brentq
 
 import mesolve
+from validation.benchmark_wkb import KNOWN, SIR, TOGGLE, groups
 from validation.wkb_convergence import GENE, LOGISTIC, PATCHES, SCHEMES, scaled_error, written
 
-SIR = "0 -> S @ N; S -> 0 @ 1; S + I -> 2 I @ 4/N; I -> 0 @ 2; S = N/2; I = N/4; until I == 0"
-TOGGLE = "0 -> X @ 3*N/(1 + (Y/N)^2); 0 -> Y @ 3*N/(1 + (X/N)^2); X -> 0 @ 1; Y -> 0 @ 1; X = 3*N"
-TWO_GROUPS = (
-    "S + I -> 2 I @ 1/N; S + J -> I + J @ 1/N; T + I -> J + I @ 4/N; T + J -> 2 J @ 4/N; I -> S @ 1; J -> T @ 1; "
-    "I = N/4; J = N/4; S = N/2 - I; T = N/2 - J; until I + J == 0"
-)
 ALLEE = "2 A -> 3 A @ 10/N; 3 A -> 2 A @ 24/N^2; A -> 0 @ 1; A = N"
 VERHULST = "A -> 2 A @ 2; A -> 0 @ 1; 2 A -> A @ 2/N; A = N"
 
@@ -30,30 +24,18 @@ def log_mte(result):
     return math.log(10) * float(result.log10_mte)
 
 
-@pytest.mark.parametrize(
-    ("text", "action", "power", "constant"),
-    [
-        (TWO_GROUPS, 0.25203870, -0.5, 3.1707),
-        (SIR, 0.05609958, -0.5, 9.847),
-        (f"{TOGGLE}; until Y - X >= 2*N", 0.09118196, 0, 24.839),
-    ],
-)
+@pytest.mark.parametrize(("text", "action", "power", "constant"), KNOWN.values(), ids=KNOWN)
 def test_values_fitted_to_exact_times(text, action, power, constant):
     result = wkb(text, 1000)
     assert float(result.action) / 1000 == pytest.approx(action, rel=1e-7)
     assert math.exp(log_mte(result) - float(result.action)) / 1000**power == pytest.approx(constant, rel=1e-4)
 
 
-@pytest.mark.parametrize("groups", [3, 20])
-def test_closed_form_for_many_groups(groups):
-    contacts, size = np.linspace(0.5, 6, groups), 50
-    lines = [f"infected = {' + '.join(f'I{i}' for i in range(groups))}; until infected == 0"]
-    for i, m in enumerate(contacts):
-        lines.append(f"S{i} -> I{i} @ {m}*infected/N; I{i} -> S{i} @ 1; I{i} = 1; S{i} = {size} - I{i}")
-    root = brentq(lambda x: np.mean(contacts / (1 + contacts * x)) - 1, 0, 1, xtol=1e-15)
-    expected = groups * size * (np.mean(np.log1p(contacts * root)) - root)
-    result = wkb("; ".join(lines), groups * size)
-    assert float(result.action) == pytest.approx(expected, rel=1e-8) and math.isfinite(result.mte)
+@pytest.mark.parametrize("count", [3, 20])
+def test_closed_form_for_many_groups(count):
+    text, action = groups(count)
+    result = wkb(text, 600)
+    assert float(result.action) == pytest.approx(600 * action, rel=1e-8) and math.isfinite(result.mte)
 
 
 @pytest.mark.parametrize(

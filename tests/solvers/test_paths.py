@@ -8,8 +8,7 @@ import xarray as xr
 from mpmath import mp
 
 import mesolve
-
-SIR = "0 -> S @ 16\nS -> 0 @ 1\nS + I -> 2 I @ 0.5\nI -> 0 @ 2\nS = 4\nI = 6\nuntil I == 0"
+from validation.paths import SIR, SOURCES, compared
 
 
 @pytest.mark.parametrize("N", [30, 5000])
@@ -43,33 +42,10 @@ def test_a_route_passes_through_a_deep_basin():
     )
 
 
-def simulated_paths(is_source, count):
-    """The time that each of many transition paths of `SIR` spends at each count of I."""
-    rng, changes = np.random.default_rng(0), np.array([[1, 0], [-1, 0], [-1, 1], [0, -1]])
-    states, spent, going = np.tile([4, 6], (count, 1)), np.zeros((count, 60)), np.arange(count)
-    while going.size:
-        s, i = states[going].T
-        rates = np.column_stack([16 + 0 * s, s, 0.5 * s * i, 2 * i]).cumsum(axis=1)
-        spent[going, i] += rng.exponential(1 / rates[:, -1])
-        spent[going[is_source(s, i)]] = 0
-        states[going] += changes[(rates < rates[:, -1:] * rng.random((going.size, 1))).sum(axis=1)]
-        going = going[states[going, 1] > 0]
-    return spent
-
-
-@pytest.mark.parametrize(
-    ("source", "is_source"),
-    [
-        (None, lambda s, i: (s == 4) & (i == 6)),
-        ("I >= 5", lambda s, i: i >= 5),
-        ("I == 3 or S < 2", lambda s, i: (i == 3) | (s < 2)),
-    ],
-)
-def test_against_simulated_paths(source, is_source):
-    result, spent = mesolve.paths(mesolve.parse(SIR), source=source, wkb=False), simulated_paths(is_source, 10_000)
-    exact = (result.path_density.sum("S") * result.transit_time).values[1:5]
-    assert (np.abs(spent[:, 1:5].mean(axis=0) - exact) <= 4 * spent[:, 1:5].std(axis=0) / 100).all()
-    assert float(result.transit_time) == pytest.approx(spent.sum(axis=1).mean(), abs=4 * spent.sum(axis=1).std() / 100)
+@pytest.mark.parametrize("source", SOURCES)
+def test_against_simulated_paths(source):
+    exact, simulated, errors = compared(source, 10_000)
+    assert (np.abs(simulated - exact) <= 4 * errors).all() and (errors < 0.03 * exact).all()
 
 
 @pytest.mark.parametrize("method", ["direct", "iterative"])
@@ -121,6 +97,18 @@ def test_a_single_jump_takes_no_time_and_a_burst_lands_in_the_target():
     assert float(mesolve.paths(mesolve.parse("A -> 0 @ 1\nA = 1")).transit_time) == 0
     result = mesolve.paths(mesolve.parse("0 -> geometric(3) A @ 1\nA -> 0 @ 1"), until="A >= 25")
     assert result.route.values[0] == 0 and result.route.values[-1] >= 25 and (result.route.values[:-1] < 25).all()
+
+
+def test_cover_reaches_a_rare_source_and_far_committors():
+    scheme = mesolve.load("two-types", K=4)
+    for source in ("A >= 60", "A + B == 4"):
+        found, walled = (
+            mesolve.paths(scheme, source=source, wkb=False, **{option: counts})
+            for option, counts in (("cover", {"A": 60}), ("bounds", {"A": 95, "B": 70}))
+        )
+        assert float(found.transit_time) == pytest.approx(float(walled.transit_time), rel=1e-10)
+        line = {"A": range(61), "B": 0}
+        assert found.committor.sel(line).values == pytest.approx(walled.committor.sel(line).values, rel=1e-10, abs=0)
 
 
 def test_a_counter_is_left_out():

@@ -8,16 +8,11 @@ import click
 import mesolve
 from mesolve._numbers import power_of_ten
 from mesolve.cli.options import (
-    bounds_option,
-    engine_option,
     given,
     layout_option,
     load_scheme,
-    max_states_option,
-    method_option,
-    rtol_option,
     scheme_arguments,
-    stacked,
+    solver_options,
     until_option,
 )
 from mesolve.cli.output import Output, output_options, scalars_of
@@ -30,7 +25,8 @@ _WAYPOINTS = 7
 @click.option("--source", "origin", metavar="CONDITION", help="The states that the paths leave.  [default: the start]")
 @until_option
 @click.option("--no-wkb", is_flag=True, help="Leave out the optimal path of WKB theory.")
-@stacked(rtol_option, bounds_option, engine_option, method_option, max_states_option, layout_option)
+@solver_options
+@layout_option
 @output_options
 def command(
     source: str, values: tuple[str, ...], origin: str | None, no_wkb: bool, output: Output, **options: Any
