@@ -132,7 +132,8 @@ def _unreadable(path: Path, origin: str, error: Exception) -> SchemeError:
 
 def decode(content: bytes, origin: str) -> str:
     encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
-    if not encodings and b"\0" in content:
+    # Every ASCII character of UTF-16 has a zero byte. A stray one is only damage.
+    if not encodings and content.count(0) > len(content) / 20:
         encodings = ["utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"]
     for encoding in encodings or ["utf-8", "cp1252"]:
         try:

@@ -3,7 +3,7 @@
 import graphlib
 
 from mesolve.model.bursts import RANDOM_LAWS
-from mesolve.model.expressions import Call, Name, Node, Number, check_names, mentions, substitute
+from mesolve.model.expressions import Call, Name, Node, Number, check_names, mentions, substitute, walk
 from mesolve.model.limits import MAX_SPECIES
 from mesolve.model.syntax import Document
 
@@ -51,8 +51,12 @@ class Names:
                 self.constants[name] = substitute(value, lambda n: Number("0") if n.name == self.time else n)
 
     def check(self, node: Node) -> None:
-        if isinstance(node, Call) and node.function in RANDOM_LAWS and node.function not in self.defined:
-            raise node.place.error(f"'{node.function}' can only be the coefficient of a product.")
+        for part in walk(node):
+            if isinstance(part, Call) and part.function in RANDOM_LAWS and part.function not in self.defined:
+                raise part.place.error(
+                    f"'{part.function}' can only be the coefficient of a product, and must be all of it. "
+                    "For a sum, write two terms, as in 'A + poisson(2) A'."
+                )
         check_names(node, self.defined, ("pi", "t"))
 
     def written_out(self, node: Node) -> Node:

@@ -81,6 +81,7 @@ def _catalyst(code: str) -> str | None:
         return None
     rate, left, arrow, right = found.groups()
     rate = re.sub(r"(?<![\w.])([\d.]+)(?![eE][-+]?\d)(?=[^\W\d]|\()", r"\1*", rate.strip())
+    rate = re.sub(r"\bmm(r?)\(([^()]*)\)", r"hill\1(\2, 1)", rate)
     if arrow in ("<-->", "↔", "⇄", "⇌"):
         return _reaction(left, "<->", right, rate.removeprefix("(").removesuffix(")"))
     if arrow in ("<--", "←"):

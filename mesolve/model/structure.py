@@ -7,7 +7,7 @@ import numpy as np
 
 from mesolve.model.bursts import RANDOM_LAWS
 from mesolve.model.constants import ConstantTable
-from mesolve.model.expressions import COMPARISONS, Call, Name, Node, Number, mentions, walk
+from mesolve.model.expressions import COMPARISONS, FUNCTIONS, PRECEDENCE, Call, Name, Node, Number, mentions, walk
 from mesolve.model.limits import MAX_TOTAL_TERMS
 from mesolve.model.names import Names
 from mesolve.model.places import Place
@@ -107,13 +107,15 @@ class Structure:
                 self._add_coefficient(r, term, "reactant", term.coefficient)
             elif term is not struck[term.species.name]:
                 raise term.species.place.error(f"'all {term.species.name}' already takes every one of them.")
+        ordinary = (FUNCTIONS, PRECEDENCE, self.names.defined)
         for term in line.products:
             node = term.coefficient
-            if not (
-                isinstance(node, Call) and node.function in RANDOM_LAWS and node.function not in self.names.defined
-            ):
+            if not isinstance(node, Call) or any(node.function in names for names in ordinary):
                 self._add_coefficient(r, term, "product", node)
                 continue
+            if node.function not in RANDOM_LAWS:
+                laws = ", ".join(f"{law}({', '.join(arguments)})" for law, arguments in RANDOM_LAWS.items())
+                raise node.place.error(f"unknown function '{node.function}'. The random coefficients are {laws}.")
             if len(node.arguments) != len(wanted := RANDOM_LAWS[node.function]):
                 raise node.place.error(f"write '{node.function}({', '.join(wanted)})'.")
             if node.function == "survivors" and struck.pop(term.species.name, None) is None:

@@ -85,6 +85,7 @@ def test_the_command_prints_a_warning_once_and_saves_it(command, tmp_path):
         assert status == 0
         assert errors == f"Warning: {xr.load_dataset(f'{verb[0]}.nc').attrs['warnings']}\n"
         assert errors.startswith("Warning: a.scheme, line 2")
+    assert command("export", "a.scheme")[2] == errors
 
 
 @pytest.mark.parametrize(
@@ -95,6 +96,7 @@ def test_the_command_prints_a_warning_once_and_saves_it(command, tmp_path):
         ("-> A; k", "0 => A @ k"),
         ("k, 2A --> 0", "2A -> 0 @ k"),
         ("hill(P, v, K, n), ∅ --> P", "0 -> P @ hill(P, v, K, n)"),
+        ("mmr(P, v, K), 0 --> P", "0 -> P @ hillr(P, v, K, 1)"),
         ("(kf, kb), A + B <--> C", "A + B <-> C @ kf, kb"),
         ("2k, A <-- B", "B -> A @ 2*k"),
         ("k*A, A => 0", "A => 0 @ k*A"),
@@ -121,6 +123,8 @@ def test_another_notation_is_given_in_ours(line, ours):
         ("// a gene", "starts with '#'"),
         ("A -> 1+a A @ 1\na = 2", "needs brackets"),
         ("x: A -> 0 @ 1\nx: A -> B @ 1", "'x' is already used on line 1"),
+        ("A -> nbinom(2, 1) A @ 1", r"random coefficients are .*negative_binomial\(mean, shape\)"),
+        ("A -> (1 + poisson(2)) A @ 1", "write two terms"),
         ("0 -> A @ hill(A, 1, 2)", "takes 4 arguments"),
     ],
 )

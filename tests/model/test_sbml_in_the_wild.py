@@ -87,6 +87,7 @@ def test_the_flag(command, tmp_path):
     assert command("sweep", "m.xml", "--size", "20,40", "--solver", "stationary", "--workers", 1, "-o", "s.nc")[0] == 0
     np.testing.assert_allclose(xr.load_dataset("s.nc").mean_count.sel(species="X", size=[20, 40]), [15, 30])
     assert "is a scheme" in command("solve", "sis", "--size", 5)[2]
+    assert "--size" in command("solve", "bare.xml", "size=40")[2]
     assert "takes a number" in command("solve", "m.xml", "--size", "big")[2]
 
 
@@ -204,12 +205,25 @@ def test_antimony(tmp_path, encoding, newline):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("A -> B; k*\n", "not valid Antimony.*line 1"), ('import "other.ant"\n', "imports another"), ("", "no reaction")],
+    [
+        ("A -> B; k*\n", "not valid Antimony.*line 1"),
+        ('import "other.ant"\n', "imports another"),
+        ("", "no reaction"),
+        ("A = 1\nA -> ; λ*A\n", "ASCII.*line 2"),
+        ("A = 1; A -> ; A\n# \0\n-> A; 10 + A\n", r"line 2.*U\+0000"),
+    ],
 )
 def test_bad_antimony(tmp_path, text, message):
-    (path := tmp_path / "bad.ant").write_text(text)
+    (path := tmp_path / "bad.ant").write_text(text, encoding="utf-8")
     with pytest.raises(SchemeError, match=message):
         mesolve.load(path)
+
+
+def test_what_antimony_leaves_unsaid_is_pointed_out(tmp_path):
+    (path := tmp_path / "a.ant").write_text("src -> P; 2\nsrc = 3")
+    with pytest.warns(SchemeWarning) as caught:
+        assert mesolve.load(path).start == {"src": 3, "P": 0}
+    assert re.search(r"'P': .*starts at 0.*'src': .*put \$ before", " ".join(str(w.message) for w in caught))
 
 
 def test_antimony_needs_its_package(tmp_path, monkeypatch):

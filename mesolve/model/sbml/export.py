@@ -16,7 +16,7 @@ from mesolve.model.precise import evaluate_precisely
 from mesolve.model.sbml.mathml import add_math
 from mesolve.model.sbml.simultaneity import Manner, check_simultaneous
 from mesolve.model.sbml.statements import NAMESPACE, fresh, respelled
-from mesolve.model.scheme import Scheme, parse, system_of
+from mesolve.model.scheme import Remarks, Scheme, from_text, system_of
 from mesolve.model.system import System
 
 _CORE = "http://www.sbml.org/sbml/level3/version2/core"
@@ -44,9 +44,9 @@ def to_sbml(scheme: Scheme) -> str:
 
     `mesolve.load` reads it back as the same process. Random coefficients, which SBML lacks, are refused.
     """
-    _refuse_draws(system_of(scheme))
+    _refuse_draws(system := system_of(scheme))
     # Parsing the text again turns overriding values into definitions.
-    root = _Writer(system_of(parse(str(scheme)))).root
+    root = _Writer(system_of(from_text(str(scheme), system.structure.document.origin, {}, Remarks()))).root
     indent(root)
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, "us-ascii").decode()}\n'
 

@@ -34,7 +34,7 @@ _FRACTIONAL = (
 )
 _UNREAD = (
     "reactions use it up, but no kinetic law depends on it, so they stop when it runs out. "
-    'If it stands for a source, hold it constant: set boundaryCondition="true" on it.'
+    "If it stands for a source, hold it constant: "
 )
 
 
@@ -66,7 +66,8 @@ def reaction_statements(model: Any, symbols: Symbols, declared_reversible: Colle
             statements.append(_line(taken, made, propensity, symbols, source, remark))
     for name in symbols.of_kind("species"):
         if name in used_up and name not in symbols.read_by_laws:
-            symbols.warn(symbols.sources[name], _UNREAD)
+            way = "put $ before its name." if symbols.from_antimony else 'set boundaryCondition="true" on it.'
+            symbols.warn(symbols.sources[name], _UNREAD + way)
     return statements
 
 

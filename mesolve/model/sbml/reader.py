@@ -34,6 +34,7 @@ def read_sbml(
 ) -> Scheme:
     screened = screen(text, origin)
     if from_antimony:
+        screened.from_antimony = True
         # Its usual arrow means reversible, which its users seldom do.
         screened.declared_reversible.clear()
     # The document owns every element, so it must outlive the translation.
@@ -65,7 +66,9 @@ class _Translation:
         self._own_names = {a.get("id", ""): a.get("is", "") for tag, a, _ in screened.annotations if tag == "name"}
         ids = {name: id_ for id_, name in self._own_names.items()}
         values = {ids.get(name, name): value for name, value in values.items()}
-        self._symbols = symbols = Symbols(model, source, values, size, screened.empty_sets)
+        self._symbols = symbols = Symbols(model, source, values, size, screened)
+        if size is None and "size" in symbols.supplied and "size" not in symbols.elements:
+            raise source.error(f"it has no parameter 'size'. {GIVE_A_SIZE}")
         if not symbols.counted:
             raise source.error("no reaction or event changes any species. Are they all boundary species?")
         self._events, notes, self._constraints = read_events(model, symbols)

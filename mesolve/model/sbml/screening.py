@@ -54,6 +54,7 @@ class Screened:
     """The text to give libsbml, and the few facts about it that libsbml does not keep."""
 
     text: str = ""
+    from_antimony: bool = False
     packages: list[str] = field(default_factory=list)
     declared_reversible: set[str] = field(default_factory=set)
     empty_sets: set[str] = field(default_factory=set)

@@ -3,7 +3,7 @@
 import graphlib
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from mesolve.model.expressions import Call, Name, Node, Number, mentions, number, substitute
@@ -12,6 +12,7 @@ from mesolve.model.parser import parse_expression
 from mesolve.model.places import suggestion
 from mesolve.model.precise import evaluate_precisely
 from mesolve.model.sbml.formulas import ZERO, Formulas
+from mesolve.model.sbml.screening import Screened
 from mesolve.model.sbml.statements import TIME, Source, Statement, fresh, note
 from mesolve.model.scheme import Remarks, Value
 
@@ -33,9 +34,9 @@ class Symbols:
     """
 
     def __init__(
-        self, model: Any, source: Source, values: Mapping[str, Value], size: float | None, empty_sets: Collection[str]
+        self, model: Any, source: Source, values: Mapping[str, Value], size: float | None, screened: Screened
     ) -> None:
-        self.source = source
+        self.source, self.from_antimony = source, screened.from_antimony
         self.warnings: dict[str, list[Source]] = {}
         self.mentioned: set[str] = set()
         self.elements: dict[str, Any] = {}
@@ -55,7 +56,7 @@ class Symbols:
         self.laws = {name: self._law(name) for name in self.of_kind("reaction")}
         self._running = {n: self._assigned(n, self.rules[n]) for n in self.rules if n not in self.supplied} | self.laws
         self.read_by_laws = self._read_by_laws()
-        self.held = {name for name in empty_sets if name not in self.read_by_laws}
+        self.held = {name for name in screened.empty_sets if name not in self.read_by_laws}
         self.counted, self.switched = self._changed(model)
         self._written_out = self._write_out_rules()
         self._values |= {n: value for n in self.elements if (value := self._value(n)) is not None}
@@ -297,6 +298,9 @@ class Symbols:
             return self.rounded(name, self._assigned(name, self.initials[name]))
         if kind == "species":
             amount = self._initial_amount(name)
+            if amount is None and self.from_antimony and name in self.counted:
+                self.warn(self.sources[name], "it has no initial value, so it starts at 0. Set one in the file.")
+                return ZERO
             return amount and self.rounded(name, amount)
         if kind == "species reference":
             return _finite(element.getStoichiometry())
