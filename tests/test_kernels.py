@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import mesolve
 
 CALLEE = "from mesolve._kernels import kernel\n@kernel\ndef value():\n    return {}\n"
@@ -13,11 +15,17 @@ CALLER = (
 )
 
 
-def test_a_change_in_a_callee_reaches_its_cached_callers(tmp_path):
+@pytest.fixture
+def package(tmp_path):
+    """Only the machinery for kernels."""
     (package := tmp_path / "mesolve").mkdir()
-    for name in ("_kernels.py", "_progress.py"):
-        shutil.copy(Path(mesolve.__file__).with_name(name), package)
+    for path in Path(mesolve.__file__).parent.glob("_[a-z]*.py"):
+        shutil.copy(path, package)
     (package / "__init__.py").touch()
+    return package
+
+
+def test_a_change_in_a_callee_reaches_its_cached_callers(package, tmp_path):
     (package / "caller.py").write_text(CALLER)
     script = "from mesolve.caller import call; print(call(), sum(call.stats.cache_hits.values()))"
     outputs = []
@@ -27,13 +35,36 @@ def test_a_change_in_a_callee_reaches_its_cached_callers(tmp_path):
     assert outputs == ["1 0", "1 1", "22 0"]
 
 
-def test_a_cache_that_names_a_class_that_is_gone_is_passed_over(tmp_path):
-    (package := tmp_path / "mesolve").mkdir()
-    for name in ("_kernels.py", "_progress.py"):
-        shutil.copy(Path(mesolve.__file__).with_name(name), package)
-    (package / "__init__.py").touch()
+def test_a_cache_that_names_a_class_that_is_gone_is_passed_over(package, tmp_path):
     source = "import collections\nfrom mesolve._kernels import kernel\n{0} = collections.namedtuple('{0}', 'x')\n"
     for name in ("Old", "Newer"):
         (package / "pair.py").write_text(source.format(name) + "@kernel\ndef first(pair):\n    return pair.x\n")
         script = f"from mesolve.pair import *; print(first({name}(3)))"
         assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).strip() == "3"
+
+
+def test_processes_that_start_cold_together_compile_each_version_once(package, tmp_path):
+    (package / "twice.py").write_text("from mesolve._kernels import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n")
+    script = "from mesolve.twice import twice as f; print(sum(map(f, {})), sum(f.stats.cache_misses.values()))"
+    processes = [
+        subprocess.Popen([sys.executable, "-c", script.format(values)], cwd=tmp_path, stdout=subprocess.PIPE, text=True)
+        for values in ((1, 0.25), (0.25, 1), (1, 0.25))
+    ]
+    sums, misses = zip(*(process.communicate()[0].split() for process in processes), strict=True)
+    assert sums == ("2.5",) * 3
+    assert sum(map(int, misses)) == 2
+
+
+def test_a_rehearsal_compiles_the_very_versions_that_real_jobs_call():
+    script = """
+import gc, mesolve
+from mesolve._compiler import Kernel
+from mesolve.truncation import rehearsal
+def versions():
+    return {(k.py_func, s) for k in gc.get_objects() if type(k) is Kernel for s in k.signatures}
+mesolve.solve(mesolve.load("two-types", K=60)), mesolve.solve(mesolve.load("theta-logistic"))
+real = versions()
+rehearsal.several_species()
+print(*(function.__name__ for function, _ in versions() - real))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Floats, inlined, inner, merged
+from mesolve._kernels import Floats, inlined, leaf
 from mesolve.model.program import (
     ABS,
     ADD,
@@ -45,14 +45,14 @@ Interval = tuple[float, float]
 _GAMMA_MINIMUM_AT, _GAMMA_MINIMUM = 1.4616321449683623, 0.8856031944108
 
 
-@inner
+@leaf
 def _hull(a: float, b: float) -> Interval:
     if math.isnan(a) or math.isnan(b):
         return -math.inf, math.inf
     return min(a, b), max(a, b)
 
 
-@merged
+@inlined
 def _product(a: float, b: float, c: float, d: float) -> Interval:
     low, high = math.inf, -math.inf
     for x in (a, b):
@@ -62,7 +62,7 @@ def _product(a: float, b: float, c: float, d: float) -> Interval:
     return low, high
 
 
-@inner
+@leaf
 def _quotient(a: float, b: float, c: float, d: float) -> Interval:
     # A divisor that starts at +0 is common, as in 1/(1 + K/A), and gives an infinite end of known sign.
     if c <= 0.0 <= d and (a <= 0.0 <= b or math.copysign(1.0, c) < 0.0):
@@ -71,7 +71,7 @@ def _quotient(a: float, b: float, c: float, d: float) -> Interval:
     return min(first[0], second[0]), max(first[1], second[1])
 
 
-@inner
+@leaf
 def _power(a: float, b: float, c: float, d: float) -> Interval:
     if a < 0.0 and c == d and c == np.floor(c):
         low, high = _hull(apply_rare_binary(POWER, a, c), apply_rare_binary(POWER, b, c))
@@ -86,12 +86,12 @@ def _power(a: float, b: float, c: float, d: float) -> Interval:
     return min(first[0], second[0]), max(first[1], second[1])
 
 
-@inner
+@leaf
 def _truth(a: float, b: float) -> Interval:
     return (0.0 if a <= 0.0 <= b else 1.0), (0.0 if a == 0.0 == b else 1.0)
 
 
-@inner
+@leaf
 def _remainder(a: float, b: float, c: float, d: float) -> Interval:
     low, high = _quotient(a, b, c, d)
     if np.floor(low) != np.floor(high):
@@ -100,7 +100,7 @@ def _remainder(a: float, b: float, c: float, d: float) -> Interval:
     return a - high, b - low
 
 
-@inner
+@leaf
 def _gamma(a: float, b: float) -> Interval:
     """The absolute value is log-convex between poles, so it is largest at an end."""
     low, high = _hull(apply_unary(GAMMA, a), apply_unary(GAMMA, b))
@@ -114,7 +114,7 @@ def _gamma(a: float, b: float) -> Interval:
     return (min(least, low), high) if low > 0.0 else (low, max(-least, high))
 
 
-@inner
+@leaf
 def _choose(a: float, b: float, c: float, d: float) -> Interval:
     if c == d and c == np.floor(c):
         if a >= c - 1.0 or c <= 0.0:
@@ -133,7 +133,7 @@ def _choose(a: float, b: float, c: float, d: float) -> Interval:
     return _hull(top[0] / (first[1] * second[1]), top[1] / (first[0] * second[0]))
 
 
-@inner
+@leaf
 def _binary(opcode: int, a: float, b: float, c: float, d: float) -> Interval:
     """The operation on [a, b] and [c, d]."""
     if opcode == MULTIPLY:
@@ -162,14 +162,14 @@ def _binary(opcode: int, a: float, b: float, c: float, d: float) -> Interval:
     return _remainder(a, b, c, d) if opcode == MOD else _choose(a, b, c, d)
 
 
-@inner
+@leaf
 def _passes(a: float, b: float, phase: float, period: float) -> bool:
     """Whether [a, b] may hold `phase` plus a whole number of periods."""
     slack = 4e-16 * (abs(a) + abs(b))
     return not np.ceil((a - slack - phase) / period) > (b + slack - phase) / period
 
 
-@inner
+@leaf
 def _function(opcode: int, a: float, b: float) -> Interval:
     if a == b:
         value = apply_unary(opcode, a)

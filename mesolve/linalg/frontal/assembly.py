@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from mesolve._kernels import Bools, Floats, Int32s, Ints, leaf
-from mesolve.linalg.frontal.native import inner
 from mesolve.linalg.frontal.pivot_blocks import WIDEST, Front, Work, next_block, scale_rows, update_rows
 from mesolve.linalg.frontal.scaled import Scaled, add, clear, split
 from mesolve.linalg.frontal.tree import Tree
@@ -73,7 +72,7 @@ def record_block(store: Store, pivot: int, width: int, height: int, scaled: bool
     return used + 2 * height - width if scaled else used
 
 
-@inner
+@leaf
 def _front_at(tree: Tree, f: int, arena: Scaled, place: int) -> Front:
     size = tree.firsts[f + 1] - tree.firsts[f] + tree.edges[f + 1] - tree.edges[f]
     return Front(arena[0][place:], arena[1][place:], size)

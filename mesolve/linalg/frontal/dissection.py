@@ -15,7 +15,6 @@ import numpy as np
 
 from mesolve._kernels import Bools, Int32s, Ints, leaf
 from mesolve.linalg.frontal.graph import Graph, heights
-from mesolve.linalg.frontal.native import inner
 from mesolve.linalg.frontal.task_pool import TaskPool
 
 _HEIGHT, _REACH = 0, 1
@@ -116,7 +115,7 @@ def _divide(
     return count
 
 
-@inner
+@leaf
 def _best_cut(
     table: Int32s, states: Int32s, first: int, stop: int, counts: Int32s, bounds: Ints
 ) -> tuple[float, int, int, int]:
@@ -151,7 +150,7 @@ def _best_cut(
     return best
 
 
-@inner
+@leaf
 def _partition(parts: _Parts, states: Int32s, spare: Int32s, direction: int, level: int) -> tuple[int, int]:
     """Reorder as below, above, separator, each in its old order. Returns the sizes of the first two."""
     below = above = cut = 0
@@ -173,7 +172,7 @@ def _partition(parts: _Parts, states: Int32s, spare: Int32s, direction: int, lev
     return below, above
 
 
-@inner
+@leaf
 def _cluster(table: Int32s, states: Int32s) -> None:
     """Order a separator so that each aligned run of 2^k states is compact, by halving it repeatedly.
 
@@ -195,7 +194,7 @@ def _cluster(table: Int32s, states: Int32s) -> None:
         half //= 2
 
 
-@inner
+@leaf
 def _extremes(table: Int32s, states: Int32s, direction: int) -> tuple[int, int]:
     low = high = table[states[0], direction, _HEIGHT]
     for i in states:
@@ -204,7 +203,7 @@ def _extremes(table: Int32s, states: Int32s, direction: int) -> tuple[int, int]:
     return low, high
 
 
-@inner
+@leaf
 def _select(keys: Int32s, states: Int32s, count: int) -> None:
     """Move the `count` states with the lowest keys to the start (Hoare's selection)."""
     low, high = 0, states.size - 1
@@ -221,7 +220,7 @@ def _select(keys: Int32s, states: Int32s, count: int) -> None:
         low, high = (i if j < count else low), (j if count < i else high)
 
 
-@inner
+@leaf
 def _refresh_reaches(graph: Graph, parts: _Parts, separator: Int32s, touched: Int32s) -> None:
     """Stale reaches are safe, being too high, but after long jumps they would spoil every later cut."""
     count = 0
@@ -235,7 +234,7 @@ def _refresh_reaches(graph: Graph, parts: _Parts, separator: Int32s, touched: In
     _find_reaches(graph, parts, touched[:count])
 
 
-@inner
+@leaf
 def _measure_distances(graph: Graph, parts: _Parts, states: Int32s, queue: Int32s) -> None:
     """Fill the free direction by breadth-first search, each component higher than the one before."""
     table, free = parts.table, parts.table.shape[1] - 1

@@ -5,25 +5,20 @@ BLAS is linked by symbol name, not by address, so that kernels which call it can
 
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic, register_jitable
+from numba.extending import get_cython_function_address, intrinsic
 from scipy.linalg import cython_blas
 
 from mesolve._errors import SolveError
-from mesolve._kernels import Floats
+from mesolve._kernels import Floats, leaf
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PLAIN, _TRANSPOSED = ord("N"), ord("T")
-
-
-def inner(function: _Function) -> _Function:
-    """A `leaf` that only kernels call. It gets no Python wrapper, which halves its compile time."""
-    return cast(_Function, register_jitable(_nrt=False, error_model="numpy")(function))
 
 
 def _reinterpretation(source: Any, target: Any) -> Any:
@@ -74,7 +69,7 @@ _dgemm, _dgemv = _fortran_routine("dgemm"), _fortran_routine("dgemv")
 Matrix = tuple[Floats, int]
 
 
-@inner
+@leaf
 def gemm(shape: tuple[int, int, int], a: Matrix, flip_a: bool, b: Matrix, flip_b: bool, keep: float, c: Matrix) -> None:
     """c = a b + keep c, with a or b transposed if flipped. `shape` is c's rows and columns, then the depth."""
     rows, columns, depth = shape
@@ -83,7 +78,7 @@ def gemm(shape: tuple[int, int, int], a: Matrix, flip_a: bool, b: Matrix, flip_b
         _dgemm((how_b, how_a, columns, rows, depth, 1.0, b[0], b[1], a[0], a[1], keep, c[0], c[1]))
 
 
-@inner
+@leaf
 def gemv(rows: int, columns: int, a: Matrix, flip: bool, x: Floats, y: Floats) -> None:
     """y = a x, or x a if flipped. Neither dimension may be zero."""
     _dgemv((np.uint8(_PLAIN if flip else _TRANSPOSED), columns, rows, 1.0, a[0], a[1], x, 1, 0.0, y, 1))

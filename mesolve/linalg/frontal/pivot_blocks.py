@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mesolve._kernels import Floats, Ints, leaf
-from mesolve.linalg.frontal.native import gemm, gemv, inner
+from mesolve.linalg.frontal.native import gemm, gemv
 from mesolve.linalg.frontal.scaled import (
     NONZERO,
     RANGE,
@@ -71,7 +71,7 @@ class Work(NamedTuple):
         return Work(block, packed, leaks, band, terms, exponents, np.ones(size), zeros)
 
 
-@inner
+@leaf
 def _invert(width: int, work: Work, transposed: Floats) -> bool:
     """W from the block's own rates and its leaks, by Gauss-Jordan steps whose pivots are row sums."""
     block, leaks, column, row = work.block, work.leaks, work.band[:width], work.terms[:width]
@@ -100,7 +100,7 @@ def _invert(width: int, work: Work, transposed: Floats) -> bool:
     return in_range(transposed[: width * width])
 
 
-@inner
+@leaf
 def _plain_panels(front: Front, exits: Scaled, k: int, width: int, values: Floats, work: Work) -> bool:
     m, size = front.m, front.size
     end, rest = k + width, size - k - width
@@ -126,7 +126,7 @@ def _plain_panels(front: Front, exits: Scaled, k: int, width: int, values: Float
     return in_range(outward[: 2 * rest * width])
 
 
-@inner
+@leaf
 def _pack_row(m: Floats, e: Ints, packed: Floats) -> tuple[int, bool]:
     """Shift numbers into a panel's range. Returns their common exponent, and whether they fit."""
     top, low = ZERO, -ZERO
@@ -137,7 +137,7 @@ def _pack_row(m: Floats, e: Ints, packed: Floats) -> tuple[int, bool]:
     return top - TOP, top - low <= SPAN
 
 
-@inner
+@leaf
 def _scaled_block(front: Front, exits: Scaled, k: int, width: int, scales: Ints, work: Work) -> bool:
     """The block's own rates and leaks, each row in a unit of time that makes its largest rate about 1."""
     for i in range(width):
@@ -159,7 +159,7 @@ def _scaled_block(front: Front, exits: Scaled, k: int, width: int, scales: Ints,
     return True
 
 
-@inner
+@leaf
 def _pack_columns(front: Front, k: int, width: int, scales: Ints, work: Work) -> bool:
     """A, in the block's units of time, with one exponent per column."""
     rest = front.size - k - width
@@ -181,7 +181,7 @@ def _pack_columns(front: Front, k: int, width: int, scales: Ints, work: Work) ->
     return lost == 0
 
 
-@inner
+@leaf
 def _scaled_panels(front: Front, exits: Scaled, k: int, width: int, panels: Panel, work: Work) -> bool:
     values, scales = panels
     end, rest = k + width, front.size - k - width
@@ -207,7 +207,7 @@ def _scaled_panels(front: Front, exits: Scaled, k: int, width: int, panels: Pane
     return True
 
 
-@inner
+@leaf
 def pass_on(x: Scaled, k: int, width: int, panels: Panel, work: Work) -> None:
     """Replace a column's entries in the block by W times them, and add L times those to the rest."""
     end, skip = k + width, x[0].size - k
@@ -216,7 +216,7 @@ def pass_on(x: Scaled, k: int, width: int, panels: Panel, work: Work) -> None:
     add_product((x[0][end:], x[1][end:]), (panels[0][skip * width :], panels[1][skip:]), False, block, scratch)
 
 
-@inner
+@leaf
 def take(x: Scaled, work: Work) -> Scaled:
     """Move a vector into scratch space, leaving zeros."""
     m, e = work.leaks[: x[0].size], work.exponents[: x[0].size]

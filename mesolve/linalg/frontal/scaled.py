@@ -12,8 +12,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mesolve._kernels import Floats, Ints
-from mesolve.linalg.frontal.native import from_bits, gemv, inner, to_bits
+from mesolve._kernels import Floats, Ints, leaf
+from mesolve.linalg.frontal.native import from_bits, gemv, to_bits
 
 Scaled = tuple[Floats, Ints]
 Panel = tuple[Floats, Ints]
@@ -33,14 +33,14 @@ def empty(size: int) -> Scaled:
     return np.empty(size), np.empty(size, np.int64)
 
 
-@inner
+@leaf
 def power(e: int) -> float:
     """2^e, but never so small as to be a denormal, which would be slow."""
     result: float = from_bits((max(e, -2 * RANGE) + _BIAS) << _FRACTION_BITS)
     return result
 
 
-@inner
+@leaf
 def split(value: float, e: int) -> tuple[float, int]:
     """value * 2^e, for a value that is not a denormal."""
     bits = to_bits(value)
@@ -48,26 +48,26 @@ def split(value: float, e: int) -> tuple[float, int]:
     return (m if bits else 0.0), (e + (bits >> _FRACTION_BITS) - _BIAS if bits else ZERO)
 
 
-@inner
+@leaf
 def add(m1: float, e1: int, m2: float, e2: int) -> tuple[float, int]:
     e = max(e1, e2)
     return m1 * power(e1 - e) + m2 * power(e2 - e), e
 
 
-@inner
+@leaf
 def clear(m: Floats, e: Ints) -> None:
     for i in range(m.size):
         m[i], e[i] = 0.0, ZERO
 
 
-@inner
+@leaf
 def split_all(m: Floats, e: Ints) -> None:
     """Give plain doubles their exponents, in place."""
     for i in range(m.size):
         m[i], e[i] = split(m[i], 0)
 
 
-@inner
+@leaf
 def accumulate(m: Floats, e: Ints, terms: Floats, exponents: Ints, shift: int) -> None:
     """Add terms * 2^(exponents + shift)."""
     for i in range(m.size):
@@ -75,7 +75,7 @@ def accumulate(m: Floats, e: Ints, terms: Floats, exponents: Ints, shift: int) -
         m[i], e[i] = add(m[i], e[i], term, exponent)
 
 
-@inner
+@leaf
 def in_range(values: Floats) -> bool:
     outside = 0
     for i in range(values.size):
@@ -83,7 +83,7 @@ def in_range(values: Floats) -> bool:
     return outside == 0
 
 
-@inner
+@leaf
 def _next_band(m: Floats, e: Ints, shifts: Ints, ceiling: int, band: Floats) -> tuple[int, int]:
     """Shift into range the largest numbers with exponents below `ceiling`, and put zeros for the others.
 
@@ -102,7 +102,7 @@ def _next_band(m: Floats, e: Ints, shifts: Ints, ceiling: int, band: Floats) -> 
     return top, below
 
 
-@inner
+@leaf
 def add_product(y: Scaled, panel: Panel, flip: bool, x: Scaled, scratch: tuple[Floats, Floats, Ints]) -> None:
     """y += panel x, or x panel if flipped, for x of any range: it is taken one band of exponents at a time.
 

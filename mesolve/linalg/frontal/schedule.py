@@ -55,7 +55,10 @@ class Schedule:
         graph = Graph.of(chain)
         with task_pool(parallel=True) as pool:
             order, fronts = dissect(graph, chain.points, leaf_size, pool)
-        tree = Tree.of(graph, order, fronts)
+        return Schedule.of_tree(order, Tree.of(graph, order, fronts), shortest_task)
+
+    @staticmethod
+    def of_tree(order: Int32s, tree: Tree, shortest_task: float = SHORTEST_TASK) -> Schedule:
         rests = np.diff(tree.edges)
         sizes = np.diff(tree.firsts) + rests
         flops = 2 / 3 * (sizes**3.0 - rests**3.0)

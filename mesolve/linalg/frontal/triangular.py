@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from mesolve._kernels import Floats, Int32s, Ints, leaf
-from mesolve.linalg.frontal.native import inner
 from mesolve.linalg.frontal.pivot_blocks import Work, pass_on, take
 from mesolve.linalg.frontal.scaled import ZERO, Panel, Scaled, add, add_product, power, split
 from mesolve.linalg.frontal.tree import Tree
@@ -70,14 +69,14 @@ def hand_up(tree: Tree, f: int, local: Scaled, carry: Scaled) -> None:
     _copy(local, local[0].size - rest, carry, tree.edges[f], rest)
 
 
-@inner
+@leaf
 def _copy(source: Scaled, start: int, target: Scaled, at: int, count: int) -> None:
     from_m, from_e, to_m, to_e = source[0][start:], source[1][start:], target[0][at:], target[1][at:]
     for i in range(count):
         to_m[i], to_e[i] = from_m[i], from_e[i]
 
 
-@inner
+@leaf
 def _panels(store: Store, f: int, pivot: int, k: int, size: int, work: Work) -> Panel:
     values = store.values[store.offsets[f] - store.offsets[store.start] + k * (2 * size - k) :]
     return values, work.zeros if store.scales_at[pivot] == PLAIN else store.scales[store.scales_at[pivot] :]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Bools, Floats, Ints, inner, leaf, merged
+from mesolve._kernels import Bools, Floats, Ints, inlined, leaf
 from mesolve.reference.simulation.jumps import (
     apply_resets,
     chosen,
@@ -73,12 +73,12 @@ class Record(NamedTuple):
     samples: Floats
 
 
-@merged
+@inlined
 def _interruption(rules: Rules, walker: Walker, events: int) -> int:
     return STOPPED if walker.stop[0] else OVER_BUDGET if events >= rules.max_events else GOING
 
 
-@merged
+@inlined
 def _follow_links(rules: Rules, walker: Walker, memo: Memo, row: int, horizon: float) -> tuple[int, int, int]:
     """Walk the remembered states from `row`, until an event has no link. Returns status, row and its reaction."""
     time, events = walker.clock[TIME], walker.tally[EVENTS]
@@ -105,7 +105,7 @@ def _follow_links(rules: Rules, walker: Walker, memo: Memo, row: int, horizon: f
     return status, row, r
 
 
-@merged
+@inlined
 def _next_event(rules: Rules, walker: Walker, horizon: float) -> tuple[int, int]:
     """Move the clock to the next event and return its reaction, or to the horizon and return -1; status first."""
     total = walker.cumulative[-1]
@@ -120,7 +120,7 @@ def _next_event(rules: Rules, walker: Walker, horizon: float) -> tuple[int, int]
     return GOING, chosen(walker.cumulative, uniform(walker.stream) * total)
 
 
-@inner
+@leaf
 def _hurry(rules: Rules, walker: Walker, horizon: float) -> int:
     """A short cut through `advance` for a plain scheme with no memo. Returns `_REVIEW` at any unusual state."""
     while True:
@@ -209,7 +209,7 @@ def begin(rules: Rules, walker: Walker, run: int) -> int:
     return watch_triggers(rules, walker)
 
 
-@inner
+@leaf
 def _switch(rules: Rules, walker: Walker, time: float) -> int:
     """Test the conditions at a time that they mention, and just after it."""
     for moment in (time, np.nextafter(time, math.inf)):

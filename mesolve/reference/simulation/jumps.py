@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Floats, inner, merged
+from mesolve._kernels import Floats, inlined, leaf
 from mesolve.model.limits import MAX_COUNT
 from mesolve.model.program import propensity, run
 from mesolve.reference.simulation.tables import (
@@ -29,7 +29,7 @@ from mesolve.reference.simulation.variates import binomial, geometric, negative_
 MAX_CASCADE = 10_000
 
 
-@merged
+@inlined
 def plain_rate(rules: Rules, padded: Floats, r: int) -> float:
     """The propensity of a reaction that needs no interpreter."""
     row = np.uint64(r)
@@ -37,7 +37,7 @@ def plain_rate(rules: Rules, padded: Floats, r: int) -> float:
     return float(rules.constants[row] * padded[i] * (padded[j] - rules.factors[row, 2]))
 
 
-@merged
+@inlined
 def sum_rates(rules: Rules, walker: Walker, time: float) -> int:
     """Fill `walker.cumulative` with the running sums of the propensities."""
     total = 0.0
@@ -54,7 +54,7 @@ def sum_rates(rules: Rules, walker: Walker, time: float) -> int:
     return GOING
 
 
-@merged
+@inlined
 def chosen(cumulative: Floats, target: float) -> int:
     """The reaction whose share of the total holds `target`. Counting, unlike searching, has no branch to mispredict."""
     r = 0
@@ -63,7 +63,7 @@ def chosen(cumulative: Floats, target: float) -> int:
     return r
 
 
-@merged
+@inlined
 def shift(rules: Rules, counts: Floats, r: int) -> bool:
     """Apply the fixed part of reaction r. Returns whether that took a count past the ceiling."""
     escaped = False
@@ -74,7 +74,7 @@ def shift(rules: Rules, counts: Floats, r: int) -> bool:
     return escaped
 
 
-@inner
+@leaf
 def draw(rules: Rules, walker: Walker, r: int) -> None:
     """Apply the random part of reaction r."""
     for k in range(rules.draw_starts[r], rules.draw_starts[r + 1]):
@@ -92,7 +92,7 @@ def draw(rules: Rules, walker: Walker, r: int) -> None:
             walker.counts[s] += poisson(walker.stream, parameter)
 
 
-@merged
+@inlined
 def condition(rules: Rules, walker: Walker, k: int) -> float:
     value = run(rules.network.program, k, walker.counts, walker.clock[CONDITION_TIME], walker.stack)
     if math.isnan(value):
@@ -100,7 +100,7 @@ def condition(rules: Rules, walker: Walker, k: int) -> float:
     return value
 
 
-@inner
+@leaf
 def watch_triggers(rules: Rules, walker: Walker) -> int:
     """Note which triggers hold, and mark as due those that did not before."""
     for k in range(rules.triggers.size):
@@ -112,7 +112,7 @@ def watch_triggers(rules: Rules, walker: Walker) -> int:
     return GOING
 
 
-@inner
+@leaf
 def _assign(rules: Rules, walker: Walker, k: int, time: float) -> int:
     first, last = rules.assignment_starts[k], rules.assignment_starts[k + 1]
     for i in range(first, last):
@@ -126,7 +126,7 @@ def _assign(rules: Rules, walker: Walker, k: int, time: float) -> int:
     return GOING
 
 
-@inner
+@leaf
 def apply_resets(rules: Rules, walker: Walker, time: float) -> int:
     """Fire, in the order of the text, the resets whose triggers have turned true; then any that those set off."""
     for _ in range(MAX_CASCADE):
@@ -145,7 +145,7 @@ def apply_resets(rules: Rules, walker: Walker, time: float) -> int:
     return ENDLESS_RESETS
 
 
-@merged
+@inlined
 def standing(rules: Rules, walker: Walker) -> int:
     """Whether the run ends at its current state."""
     if rules.stops_at_target:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mesolve._kernels import Floats, Int32s, Ints, inner, merged
+from mesolve._kernels import Floats, Int32s, Ints, inlined, leaf
 from mesolve.reference.simulation.tables import Rules
 from mesolve.reference.simulation.variates import TICKETS, fraction, scramble
 
@@ -61,7 +61,7 @@ def new_memo(rules: Rules, purpose: int, most_states: int = 2**31) -> Memo:
     )
 
 
-@merged
+@inlined
 def row_of(memo: Memo, counts: Floats) -> int:
     """The state's row. A new state takes the next one, which must be free."""
     word, mask = np.uint64(0), memo.slots.size - 1
@@ -82,7 +82,7 @@ def row_of(memo: Memo, counts: Floats) -> int:
     return row
 
 
-@merged
+@inlined
 def remember_rates(memo: Memo, row: int, cumulative: Floats) -> None:
     """Whole numbers compare faster, and these thresholds give exactly the choices that `jumps.chosen` makes."""
     memo.totals[row] = total = cumulative[-1]
@@ -94,7 +94,7 @@ def remember_rates(memo: Memo, row: int, cumulative: Floats) -> None:
         memo.thresholds[row, r], memo.links[row, r] = least, 0
 
 
-@inner
+@leaf
 def forget(memo: Memo) -> None:
     """Empty a full cache, and switch it off if states seldom came back."""
     if memo.notes[USES] < _WORTHWHILE_USES * memo.notes[SIZE]:
@@ -104,7 +104,7 @@ def forget(memo: Memo) -> None:
     memo.notes[SIZE], memo.notes[USES] = 1, 0
 
 
-@inner
+@leaf
 def return_row(memo: Memo, chance: float) -> int:
     """The row at which the running sum of `returns` passes this fraction of its total."""
     low, high = 0, int(memo.notes[RETURN_ROWS]) - 1

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mesolve._kernels import Bools, Floats, merged
+from mesolve._kernels import Bools, Floats, inlined
 from mesolve.model.intervals import bounds
 from mesolve.model.program import propensity
 from mesolve.reference.simulation.jumps import chosen, sum_rates
@@ -24,7 +24,7 @@ _SUSPICION = 1e3
 MAX_IDLE_STEPS = 30_000_000
 
 
-@merged
+@inlined
 def _ways(rules: Rules, counts: Floats, r: int) -> float:
     """What multiplies reaction r's rate expression in its propensity."""
     ways = 1.0
@@ -37,7 +37,7 @@ def _ways(rules: Rules, counts: Floats, r: int) -> float:
     return ways
 
 
-@merged
+@inlined
 def _envelope(rules: Rules, timed: Bools, walker: Walker, first: float, last: float) -> tuple[float, float]:
     """A bound on the total rate between the two times, and a measure of its slack, also as a rate."""
     bound, slack = 0.0, 0.0
@@ -53,7 +53,7 @@ def _envelope(rules: Rules, timed: Bools, walker: Walker, first: float, last: fl
     return bound * _MARGIN, slack
 
 
-@merged
+@inlined
 def next_thinned_event(rules: Rules, timed: Bools, walker: Walker, horizon: float) -> tuple[int, int]:
     """Move the clock to the next event and return its reaction, or to the horizon and return -1; status first.
 

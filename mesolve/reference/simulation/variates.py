@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mesolve._kernels import Floats, inlined, inner, leaf, merged
+from mesolve._kernels import Floats, inlined, leaf
 
 Stream = NDArray[np.uint64]
 
@@ -33,7 +33,7 @@ _WIDTHS = _layer_widths()
 _HEIGHTS = np.exp(-_WIDTHS)
 
 
-@merged
+@inlined
 def scramble(word: np.uint64) -> np.uint64:
     """One step of SplitMix64: a bijection that spreads every bit."""
     word += np.uint64(0x9E3779B97F4A7C15)
@@ -50,7 +50,7 @@ def start_stream(stream: Stream, key: Stream, run: int) -> None:
         stream[i] = word
 
 
-@merged
+@inlined
 def _next_bits(stream: Stream) -> np.uint64:
     a, b, c, d = stream[0], stream[1], stream[2], stream[3]
     bits = a + d
@@ -62,19 +62,19 @@ def _next_bits(stream: Stream) -> np.uint64:
     return np.uint64(bits)
 
 
-@merged
+@inlined
 def ticket(stream: Stream) -> int:
     """A whole number from 0 to `TICKETS` - 1."""
     return int(np.int64(_next_bits(stream) >> np.uint64(12)))
 
 
-@merged
+@inlined
 def fraction(number: int) -> float:
     """A ticket as a number strictly between 0 and 1."""
     return (number + 0.5) * (1.0 / TICKETS)
 
 
-@merged
+@inlined
 def uniform(stream: Stream) -> float:
     return fraction(ticket(stream))
 
@@ -101,7 +101,7 @@ def geometric(stream: Stream, mean: float) -> float:
     return float(np.floor(exponential(stream) / math.log1p(1.0 / mean)))
 
 
-@inner
+@leaf
 def _gamma(stream: Stream, shape: float) -> float:
     """Marsaglia and Tsang's method, for a shape of at least 1."""
     d = shape - 1.0 / 3.0

@@ -155,7 +155,8 @@ def _leap(
                 if _can_leap(network, r, step, 1.0, state, walls, absorbing, work, stack):
                     break
             else:
-                probes[walk * leaps + leap] = state
+                for s in range(start.size):
+                    probes[walk * leaps + leap, s] = state[s]
                 continue
             wanted = PROBE_SCALES[walk] ** math.sqrt(draws[walk, leap, 1])
             if draws[walk, leap, 2] < 0.2:
