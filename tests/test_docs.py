@@ -6,6 +6,7 @@ lines after it must appear in its output. A scheme block must parse, and is save
 
 import re
 import shlex
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ import pytest
 import mesolve
 
 ROOT = Path(__file__).parent.parent
+NUMBER = r"-?\d+\.?\d*(?:e[-+]?\d+)?"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -32,12 +34,21 @@ def run_console(text, command):
             assert wanted.strip() == "..." or " ".join(wanted.split()) in printed, f"{line}\n{output}{errors}"
 
 
+def assert_prints_its_comments(text, output):
+    """A number in the comment of a `print` is right to its last digit."""
+    printed = [float(number) for number in re.findall(NUMBER, output)]
+    for claim in re.findall(rf"^print\(.*\)  # ({NUMBER})$", text, re.MULTILINE):
+        last_digit = 10.0 ** Decimal(claim).as_tuple().exponent
+        assert any(abs(number - float(claim)) <= 0.51 * last_digit for number in printed), f"{claim} in {output}"
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_examples(page, command):
+def test_examples(page, command, capsys):
     namespace = {"__name__": "__main__"}
     for kind, text in blocks(page):
         if kind == "python":
             exec(compile(text, str(page), "exec"), namespace)
+            assert_prints_its_comments(text, capsys.readouterr().out)
         elif kind == "console":
             run_console(text, command)
         else:

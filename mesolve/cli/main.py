@@ -84,7 +84,7 @@ def _run(arguments: list[str], context: ExitStack) -> int | None:
     except Error as error:
         status = _fail(_with_flags(str(error)), BAD_INPUT if isinstance(error, SchemeError) else NOT_SOLVED)
     except MemoryError:
-        status = _fail("out of memory. Use a smaller population, or --bounds.", NOT_SOLVED)
+        status = _fail("out of memory. Use --bounds to solve a smaller chain.", NOT_SOLVED)
     return status
 
 

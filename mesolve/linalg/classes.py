@@ -21,6 +21,8 @@ class Classes:
         )
         labels, order, self.count = _tarjan(starts, targets)
         self.labels, self._graph = labels[nodes], (starts, targets, labels, order)
+        # On one process: the states by ascending label.
+        self.order = order
 
     def sizes(self, among: Bools | slice = slice(None)) -> Ints:
         return self._comm.allreduce(np.bincount(self.labels[among], minlength=self.count))

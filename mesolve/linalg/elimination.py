@@ -1,17 +1,18 @@
 """Choose the elimination that suits a chain's structure."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from mesolve._errors import TooLargeError
 from mesolve._memory import require_memory
+from mesolve.linalg.acyclic import BlockFactors, Layers, acyclic_ends
 from mesolve.linalg.banded import BYTES_PER_ENTRY, BandedFactors, bandwidths
 from mesolve.linalg.chain import Chain, TriangularFactors
 
 ProgressCallback = Callable[[float], None]
 
-ALTERNATIVES = 'Use method="iterative", a smaller population, or bounds= to solve a smaller chain.'
+ALTERNATIVES = 'Use method="iterative", or bounds= to solve a smaller chain.'
 _SECONDS_PER_UPDATE = 5e-9
 # Below either of these, a search for a better order costs more than it could save.
 _NARROW_BAND, _QUICK_SECONDS = 120, 2e-3
@@ -21,7 +22,7 @@ _MOST_JUMPS = 2**31 - 1
 
 @dataclass(slots=True)
 class Plan:
-    """How a chain will be eliminated ("banded" or "frontal"), its peak memory, and a rough time."""
+    """How a chain will be eliminated ("banded", "frontal" or "triangular"), its peak memory, and a rough time."""
 
     name: str
     states: int
@@ -38,16 +39,25 @@ class Plan:
         return factors
 
 
-def analyse(chain: Chain) -> Plan:
-    """The cheaper way to eliminate a chain, from its structure alone."""
+def analyse(chain: Chain, *, whole: bool = True) -> Plan:
+    """The cheaper way to eliminate a chain, from its structure alone. Only a `whole` one may have acyclic ends."""
     lower, upper = bandwidths(chain)
     updates = (lower + 1) * (upper + 1)
     memory, seconds = BYTES_PER_ENTRY * chain.size * (lower + 1 + upper), _SECONDS_PER_UPDATE * chain.size * updates
     banded = Plan("banded", chain.size, memory, seconds, lambda _: BandedFactors(chain))
     if updates <= _NARROW_BAND or seconds <= _QUICK_SECONDS:
         return banded
+    if whole and (layers := acyclic_ends(chain)):
+        return _block_plan(chain, layers)
     frontal = _frontal_plan(chain)
     return frontal if frontal.seconds < banded.seconds else banded
+
+
+def _block_plan(chain: Chain, layers: Layers) -> Plan:
+    if not layers.core.any():
+        return Plan("triangular", chain.size, 0.0, 0.0, lambda _: BlockFactors(chain, layers, None))
+    core = analyse(chain.restricted(layers.core), whole=False)
+    return replace(core, _eliminate=lambda progress: BlockFactors(chain, layers, core._eliminate(progress)))
 
 
 def _frontal_plan(chain: Chain) -> Plan:

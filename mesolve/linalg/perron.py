@@ -9,11 +9,14 @@ bracket, each used only if the one before was too slow:
 3. Inverse iteration shifted by the bracket's end (Noda 1971; Alfa, Xue and Ye 2002), for iterates that are
    still off by many decades. It needs an elimination at each step.
 
+With many species and small counts, Gauss-Seidel sweeps alone may reach x, with no solve at all.
+
 A closed bracket does not pin the vector down when the next eigenvalue is very near. So the search is
 repeated from a perturbed start, and the difference between the two answers is the error estimate.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,33 +34,46 @@ _KRYLOV_ROUNDS = (3, 10)
 _KRYLOV_BASIS, _KRYLOV_RESTARTS = 20, 8
 _SHIFTED_STEPS, _NEARLY_CLOSED = 400, 1e-10
 _LOOSEST = 1e-5
+# The error that sweeps leave is taken as this many times their last change, until a second search has measured it.
+_SWEEP_GAIN = 30
+# A perturbed search has met no slow mode if it closes its bracket to the first, within the second of the answer.
+_RETURNED, _NEAR = 1e-8, 1e-6
 
 
 @dataclass(frozen=True, slots=True)
 class Decay:
-    """`law` sums to one; `time` is 1 / the decay rate; `error` is relative, and may be inf."""
+    """`law` sums to one; `time` is 1 / the decay rate; `error` is relative, and may be inf.
+
+    If it is left to `confirm`, the error is only the width of the bracket so far: `confirmed` gives the whole.
+    """
 
     law: Wide
     time: Wide
     error: float
+    confirm: "Callable[[Decay], float] | None" = None
+    is_high_barrier: bool = False
+    # Where that is cheap: the law from a perturbed start, of the chain with these further exits.
+    with_exits: Callable[[Wide], Wide] | None = None
+
+    def confirmed(self) -> float:
+        return self.confirm(self) if self.confirm else self.error
 
 
 def slowest_decay(factors: RegenerativeFactors, origin: int, *, irreducible: bool) -> Decay:
     """The state with the global number `origin` must lie in the slowest class, and lead to all members."""
-    search = _PerronSearch(factors)
-    if irreducible and factors.states.size == 1:
-        if not search.insists and (decay := search.from_excursion()):
-            return decay
-        guess = factors.excursions[0]
-    else:
-        # The time spent in each state from one start already has tails of the right shape.
-        guess = factors.left(Wide.indicator(factors.chain.size, factors.chain.halo.marks(origin)), "origin", _LOOSEST)
-    first = search.converge(factors.comm.normalised(guess), search.insists)
-    if not first.error < 1:
-        return first
-    second = search.return_to(first)
-    error = max(spread(factors.comm, second.law, first.law), first.error, second.error)
-    return Decay(first.law, first.time, error + factors.error)
+    search, chain = _PerronSearch(factors), factors.chain
+    has_one_mode, earlier = irreducible and factors.states.size == 1, factors.solver.guesses.pop("eigenvector", None)
+    is_simple = has_one_mode and not search.insists
+    if is_simple and (decay := search.by_sweeps() or (earlier is None and search.from_excursion())):
+        return decay
+    # The time spent in each state from one start already has tails of the right shape.
+    source = Wide.indicator(chain.size, chain.halo.marks(factors.states if has_one_mode else origin))
+    if earlier is not None:
+        source = source * Wide.of(1e-200) + earlier * Wide.indicator(chain.size, factors.members)
+    guess = factors.comm.normalised(factors.left(source, "origin", _LOOSEST))
+    first = search.converge(factors.solver.smoothed(chain, factors.members, guess)[0], search.insists)
+    factors.solver.guesses["eigenvector"] = first.law
+    return Decay(first.law, first.time, first.error + factors.error, search.confirm if first.error < 1 else None)
 
 
 def spread(comm: Communicator, a: Wide, b: Wide) -> float:
@@ -89,7 +105,7 @@ class _PerronSearch:
         error = 4 * share
         for _ in range(_MOST_STEPS):
             if error <= self._tolerance:
-                return Decay(law, Wide.of(1.0) / rate, factors.error + error)
+                return Decay(law, Wide.of(1.0) / rate, factors.error + error, is_high_barrier=True)
             tolerance = min(self._tolerance / (8 * share), _LOOSEST)
             rest = rate * factors.stopped.left(law, "image", tolerance)
             if not (share := comm.max((rest / law).to_float())) < _FAST_CONTRACTION:
@@ -98,14 +114,39 @@ class _PerronSearch:
             rate, error = comm.total(law * factors.exits), 5 * share * (spread(comm, law, before) + tolerance)
         return None
 
-    def converge(self, start: Wide, insist: bool) -> Decay:
-        best = self._iterate(start)
-        if best.error <= self._tolerance:
-            return (self._krylov(best, basis=3) if insist else None) or best
+    def by_sweeps(self) -> Decay | None:
+        """None unless a rough law was swept out quickly, and further sweeps reach rounding."""
+        factors, solver = self._factors, self._solver
+        if (rough := solver.guesses.get("rough law")) is None:
+            return None
+        law, change = solver.smoothed(factors.chain, factors.members, rough, self._tolerance / _SWEEP_GAIN)
+        if not change <= self._tolerance / _SWEEP_GAIN:
+            return None
+
+        solver.eigensolver.name = "Gauss-Seidel"
+
+        def again(exits: Wide) -> Wide:
+            chain = factors.chain.with_exits(factors.chain.exits + exits)
+            return solver.smoothed(chain, factors.members, self._perturbed(law), self._tolerance / _SWEEP_GAIN)[0]
+
+        def confirm(known: Decay) -> float:
+            return max(known.error, spread(self._comm, again(Wide.zeros(1)), law))
+
+        return Decay(law, Wide.of(1.0) / self._comm.total(law * factors.exits), self._tolerance, confirm, False, again)
+
+    def _perturbed(self, law: Wide) -> Wide:
+        factors = _pseudo_random(len(law), self._comm.rank + 1)
+        return self._comm.normalised(law * Wide(factors, np.zeros(len(law), np.int32)))
+
+    def converge(self, start: Wide, insist: bool, enough: float = 0.0) -> Decay:
+        """To the width that the tolerance needs, or to `enough`."""
+        best = self._iterate(start, max(self._tolerance, enough))
+        if best.error <= max(self._tolerance, enough):
+            return (self._krylov(best, 3, enough) if insist else None) or best
         # From here on the gap is small, so that the vector's error exceeds the width: go down to rounding.
-        floor = max(4 * self._noise, self._factors.tolerance / 4 * self._solver.is_iterative)
+        floor = max(4 * self._noise, self._factors.tolerance / 4 * self._solver.is_iterative, enough)
         for _ in range(_KRYLOV_ROUNDS[self._solver.is_iterative]):
-            better = self._krylov(best, _KRYLOV_BASIS)
+            better = self._krylov(best, _KRYLOV_BASIS, enough)
             is_far = self._solver.is_iterative and not best.error < 1
             if better is None or not (better.error < best.error / 2 or is_far):
                 break
@@ -113,14 +154,20 @@ class _PerronSearch:
                 return best
         return best if best.error <= self._tolerance / 10 or self._solver.is_iterative else self._shifted(best)
 
-    def return_to(self, known: Decay) -> Decay:
-        """Converge from a perturbed start. Where one step lands on the known answer, there is no need for another."""
-        size = len(known.law)
-        noise = Wide(_pseudo_random(size, self._comm.rank + 1), np.zeros(size, np.int32))
-        law = self._comm.normalised(self._factors.left(known.law * noise, "perturbed"))
-        if spread(self._comm, law, known.law) <= self._tolerance:
-            return Decay(law, known.time, known.error)
-        return self.converge(law, insist=False)
+    def confirm(self, known: Decay) -> float:
+        """The error of a known answer, by a second search from a perturbed start."""
+        factors, comm = self._factors, self._comm
+        law = self._solver.smoothed(factors.chain, factors.members, self._perturbed(known.law), _RETURNED / 100)[0]
+        law = comm.normalised(factors.left(law, "image"))
+        if spread(comm, law, known.law) <= self._tolerance:
+            return max(known.error, spread(comm, law, known.law))
+        second = self.converge(law, False, _RETURNED)
+        distance = spread(comm, second.law, known.law)
+        error = known.error * max(1.0, distance / (second.error + _ROUNDING))
+        if distance <= min(_NEAR, 100 * second.error) and error <= self._solver.rtol / 10:
+            return error
+        second = self.converge(second.law, False)
+        return max(spread(comm, second.law, known.law), known.error, second.error)
 
     def _step(self, law: Wide) -> Decay:
         """`law` must sum to one."""
@@ -129,18 +176,18 @@ class _PerronSearch:
         image = image / time
         return Decay(image, time, spread(self._comm, image, law))
 
-    def _iterate(self, start: Wide) -> Decay:
+    def _iterate(self, start: Wide, tolerance: float) -> Decay:
         """Inverse iteration, for as long as it is fast."""
         current = self._step(start)
         for step in range(_MOST_STEPS):
-            if current.error <= self._tolerance:
+            if current.error <= tolerance:
                 break
             previous, current = current, self._step(current.law)
-            if step >= 2 and not current.error < _FAST_CONTRACTION * previous.error:
+            if step >= 1 and not current.error < _FAST_CONTRACTION * previous.error:
                 break
         return current
 
-    def _krylov(self, current: Decay, basis: int) -> Decay | None:
+    def _krylov(self, current: Decay, basis: int, enough: float) -> Decay | None:
         """Only a vector's departure from a constant needs a new solve, and that may be less accurate."""
         comm, scale, unit = self._comm, current.law, current.law * current.time
         present = scale.mantissa > 0
@@ -163,7 +210,7 @@ class _PerronSearch:
         of_ones = image(np.ones(present.size), 0.0)
         if not (self._solver.is_iterative or 1e-100 < comm.min(of_ones[present]) <= comm.max(of_ones) < 1e100):
             return None
-        options = KrylovOptions(1, basis, _KRYLOV_RESTARTS)
+        options = KrylovOptions(1, min(basis, 12) if enough else basis, _KRYLOV_RESTARTS, max(enough / 100, 1e-14))
         values, vector = self._solver.eigensolver.eigenpairs(operator, of_ones, options, comm)
         if not values.size and not self._solver.is_iterative:
             return None

@@ -55,6 +55,7 @@ class LinearSolver:
 
     def __init__(self, engine: str, rtol: float, rival_ranks: int = 0) -> None:
         self.eigensolver, self.rtol, self.rival_ranks = Eigensolver(engine), rtol, rival_ranks
+        self.guesses: dict[str, Wide] = {}
         self._largest = (0, "banded")
 
     def factorise(self, chain: Chain, members: Bools, stops: Bools | None = None, tolerance: float = 0.0) -> Factors:
@@ -79,6 +80,12 @@ class LinearSolver:
 
     def move_on(self, transfer: Transfer | None) -> None:
         """The next chain has other states. `transfer` carries values to them; with None, nothing is carried."""
+        self.guesses.pop("rough law", None)
+        self.guesses = {name: transfer(guess) for name, guess in self.guesses.items()} if transfer else {}
+
+    def smoothed(self, chain: Chain, members: Bools, law: Wide, tolerance: float = 0.0) -> tuple[Wide, float]:
+        """A better guess at the slowest decay's law, if one is cheaper than a solve; and its last relative change."""
+        return law, math.inf
 
     def details(self) -> dict[str, Any]:
         """What really ran, for a result's attributes."""
@@ -101,5 +108,5 @@ class _DirectFactors:
 def require_iterative_memory(comm: Communicator, states: int, jumps: float, more: bool = False) -> None:
     """Refuse an iterative solve with so many states and jumps in all, if it would not fit."""
     needed = (_BYTES_PER_STATE * states + _BYTES_PER_JUMP * jumps) * comm.ranks_on_node / comm.size
-    advice = "Use more nodes, a smaller population, or bounds= to solve a smaller chain."
+    advice = "Use more nodes, or bounds= to solve a smaller chain."
     require_memory(needed, f"Solving for {states:,} states" + " or more" * more, advice)

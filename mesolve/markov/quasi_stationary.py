@@ -4,8 +4,6 @@ With several communicating classes, the slowest to decay sets the rate. The law 
 leads to; classes upstream of it die away (van Doorn and Pollett, Markov Proc. Rel. Fields 15, 191, 2009).
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from mesolve._errors import NoQsdError
@@ -49,6 +47,9 @@ def decay_of_class(factors: RegenerativeFactors, classes: Classes, label: int, *
     """The decay of one class alone, or with the members that it leads to."""
     comm, own = factors.comm, classes.labels == label
     states = (classes.marks_upstream(classes.containing(own)) > 0)[classes.labels] if downstream else own
+    earlier = factors.solver.guesses.get("eigenvector")
+    if earlier is not None and not comm.any(earlier.mantissa[own]):
+        del factors.solver.guesses["eigenvector"]
     if comm.any(factors.members & ~states):
         factors = RegenerativeFactors(
             factors.chain, states & factors.members, factors.states, factors.solver, factors.tolerance
@@ -62,22 +63,34 @@ def _screen(factors: RegenerativeFactors, classes: Classes, among: Bools) -> tup
     The times returned are exact for classes of one state.
     """
     chain, comm, sizes = factors.chain, factors.comm, classes.sizes()
-    members, apart = among[classes.labels], chain.killed(factors.members, groups=classes.labels)
-    times = comm.add((Wide.indicator(chain.size, members) / apart.exits).sum_by(classes.labels, classes.count))
+    apart = chain.killed(factors.members, groups=classes.labels)
+    times = comm.add(
+        (Wide.indicator(chain.size, among[classes.labels]) / apart.exits).sum_by(classes.labels, classes.count)
+    )
     lower = times.log10()
     upper, large = lower.copy(), among & (sizes > 1)
-    if large.any():
-        members = large[classes.labels]
-        separate = RegenerativeFactors(apart, members, factors.states, factors.solver, _SCREENING_TOLERANCE)
-        vector = Wide.indicator(chain.size, members)
-        for _ in range(_SCREENING_STEPS):
-            before, vector = vector, separate.left(vector, "screen")
-            logs = (vector / before).log10()
-            lower[large], upper[large] = -classes.largest(-logs)[large], classes.largest(logs)[large]
-            among = among & (upper >= lower[among].max() - 10 * _SCREENING_TOLERANCE)
-            if np.count_nonzero(among) == 1 or not (among & (upper > lower + _SCREENING_TOLERANCE)).any():
-                break
-    return times, among & (upper >= lower[among].max() - 10 * _SCREENING_TOLERANCE)
+    if not large.any():
+        return times, among & (upper >= lower[among].max() - 10 * _SCREENING_TOLERANCE)
+    # The largest class is bracketed with the factors of the whole, since nothing that leaves it comes back.
+    biggest = np.arange(classes.count) == np.argmax(sizes * large)
+    parts = [(factors, biggest)]
+    if (rest := large & ~biggest).any():
+        separate = RegenerativeFactors(
+            apart, rest[classes.labels], factors.states, factors.solver, _SCREENING_TOLERANCE
+        )
+        parts.append((separate, rest))
+    vectors = [Wide.indicator(chain.size, part[classes.labels]) for _, part in parts]
+    for _ in range(_SCREENING_STEPS):
+        for k, (inverse, part) in enumerate(parts):
+            if (among & part).any():
+                image = inverse.left(vectors[k], f"screen {k}", _SCREENING_TOLERANCE)
+                image = image * Wide.indicator(chain.size, part[classes.labels])
+                logs, vectors[k] = (image / vectors[k]).log10(), image
+                lower[part], upper[part] = -classes.largest(-logs)[part], classes.largest(logs)[part]
+        among = among & (upper >= lower[among].max() - 10 * _SCREENING_TOLERANCE)
+        if np.count_nonzero(among) == 1 or not (among & (upper > lower + _SCREENING_TOLERANCE)).any():
+            break
+    return times, among
 
 
 def _slowest(factors: RegenerativeFactors, classes: Classes, times: Wide, among: Bools) -> tuple[Wide, Bools]:
@@ -105,8 +118,8 @@ def _mixture(factors: RegenerativeFactors, classes: Classes, start: int, winners
         history.append(masses(vector))
         upstream = 1 - (history[-1] / own).to_float().sum()
         change = max(spread(SERIAL, history[step], history[step * 3 // 4]), abs(upstream))
-        if change < max(_TIE, 4 * factors.error):
+        if change < max(min(_TIE, factors.solver.rtol / 10), 4 * factors.error):
             break
     shares = history[-1] / own
     law = sum((decay.law * shares[k] for k, decay in enumerate(decays)), Wide.zeros(chain.size))
-    return replace(decays[0], law=comm.normalised(law), error=max(change, *(decay.error for decay in decays)))
+    return Decay(comm.normalised(law), decays[0].time, max(change, *(decay.confirmed() for decay in decays)))

@@ -1,6 +1,7 @@
 """What the truncation loop hands to a problem, and what it gets back from each state space."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -14,6 +15,8 @@ from mesolve.space.statespace import StateSpace
 
 # Exponents are measured to better than this.
 _BORDERLINE = 1e-5
+# What lies beyond the cut may outweigh what touches it. The latter is taken this many times.
+OPEN_CUT_SAFETY = 30.0
 
 
 class PowerLaw(NamedTuple):
@@ -78,10 +81,13 @@ class Output:
 
 
 class Importance(NamedTuple):
-    """Each state's depth in decades, 0 for those that matter most; and the states that the result must hold."""
+    """Each state's depth in decades, 0 for those that matter most; the states that the result must hold; and
+    how deep the cut must lie for those.
+    """
 
     depth: Floats
     wanted: Bools
+    needed: float
 
 
 @dataclass
@@ -95,6 +101,15 @@ class Answer(ABC):
     solved: Bools
     error: float
     tails: Wide | None
+    # If the error needs a costly check, that is made only for the answer that is returned.
+    confirm: Callable[[], float] | None = field(default=None, kw_only=True)
+
+    def with_open_cut(self) -> list[Output] | None:
+        """The outputs, moved by far more than it would move them to lose what leaks instead of turning it back.
+
+        This stands in for a second cut, at the cost of a solve. None if the cut's effect may be amplified.
+        """
+        return None
 
     @abstractmethod
     def importance(self) -> Importance:
@@ -119,6 +134,10 @@ class Problem(ABC):
 
     def check(self, findings: Findings) -> None:  # noqa: B027
         """Raise if the survey has shown that there is no answer."""
+
+    def rough_depth(self, space: StateSpace, solver: LinearSolver, findings: Findings) -> Floats | None:
+        """No less than each state's depth, if that can be had for far less than a solve. It only shapes a domain."""
+        return None
 
     @abstractmethod
     def solve(self, space: StateSpace, solver: LinearSolver, findings: Findings) -> Answer: ...

@@ -6,7 +6,8 @@ has shown that the population always comes back.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,9 +16,13 @@ from mesolve.linalg.solver import LinearSolver
 from mesolve.linalg.wide import Wide
 from mesolve.markov.first_passage import Passage, first_passage
 from mesolve.markov.importance import boundary_share, passage_depth
-from mesolve.problems.answer import Answer, Findings, Importance, Output, Problem
+from mesolve.problems.answer import OPEN_CUT_SAFETY, Answer, Findings, Importance, Output, Problem
 from mesolve.space.request import TAIL_DECADES, Request
 from mesolve.space.statespace import StateSpace
+
+# Values are wanted for the starts that were asked for, and for the states that paths from there visit: however seldom
+# while the space is smaller than this, and after that down to so many decades.
+_CHEAP_STATES, _COSTLY_DECADES = 30_000, 2.0
 
 
 @dataclass
@@ -31,13 +36,24 @@ class PassageAnswer(Answer):
 
     def importance(self) -> Importance:
         depth = passage_depth(self.passage, self.starts)
-        return Importance(depth, (depth <= TAIL_DECADES) | (self.starts.mantissa > 0) | self.space.at_start)
+        decades = TAIL_DECADES if self.space.total < _CHEAP_STATES else _COSTLY_DECADES
+        wanted = (depth <= decades) | (self.starts.mantissa > 0) | self.space.at_start
+        return Importance(depth, wanted, decades + self.request.margin)
 
     def far_from_cut(self, depth: Floats, reached: float) -> Bools:
-        passage, far = self.passage, ~self.space.exposed
-        for name, values in (("chance", passage.chance), ("timed", passage.timed)):
-            far &= boundary_share(passage.factors, self.space.leaks, values, name) <= self.request.rtol / 20
-        return far
+        return ~self.space.exposed & (self._share_from_cut <= self.request.rtol / 20)
+
+    def with_open_cut(self) -> list[Output] | None:
+        passage, change = self.passage, OPEN_CUT_SAFETY * self._share_from_cut
+        squared = np.minimum((passage.mean * passage.mean / passage.variance).to_float(), 1e16)
+        factors = (1 + change, 1 + change, 1 + change * (1 + squared))
+        return [replace(o, values=o.values * Wide.of(factor)) for o, factor in zip(self.outputs, factors, strict=False)]
+
+    @cached_property
+    def _share_from_cut(self) -> Floats:
+        passage, leaks = self.passage, self.space.leaks
+        pairs = (("chance", passage.chance), ("timed", passage.timed))
+        return np.maximum(*(boundary_share(passage.factors, leaks, values, name) for name, values in pairs))
 
 
 class FirstPassageProblem(Problem):

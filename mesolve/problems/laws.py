@@ -4,17 +4,19 @@ Each is a sum over the law, so it depends on the states where its terms are larg
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mesolve._kernels import Bools, Floats
 from mesolve.linalg.regeneration import RegenerativeFactors
+from mesolve.linalg.solver import ROUGH, LinearSolver
 from mesolve.linalg.wide import Wide
 from mesolve.markov.importance import below_peak, feeding_depth, path_depth, route_depth
 from mesolve.markov.moments import Moments, Signed, marginal, moments
-from mesolve.problems.answer import Answer, Findings, Importance, Output, significant
+from mesolve.problems.answer import OPEN_CUT_SAFETY, Answer, Findings, Importance, Output, Problem, significant
 from mesolve.problems.reports import NO_EXPONENTS, log10_distances, log10_sizes, report_values
 from mesolve.space.request import TAIL_DECADES, Request
 from mesolve.space.statespace import StateSpace
@@ -25,6 +27,8 @@ _BULK_DECADES = 3.0
 _PATH_DECADES = 4.0
 # The paths that feed a sum are those of the law itself, if its terms peak no deeper than this.
 _SHALLOW = 6.0
+# In decades: the most visits to one state, for each exit.
+_LOW_BARRIER = 4.0
 _MOST_GOALS = 8
 _LARGEST_EXPONENT = 2**28
 
@@ -42,13 +46,45 @@ class LawAnswer(Answer):
     ends: list[Bools] | None
     start_matters: bool
     sums: list[tuple[str, Moments, int]]
+    findings: Findings
+    # Whether the process regenerates so often that the cut acts on the law only through single excursions.
+    is_local: bool = False
+    with_exits: Callable[[Wide], Wide] | None = None
+
+    def with_open_cut(self) -> list[Output] | None:
+        space, factors = self.space, self.factors
+        if not (self.is_local or self.with_exits) or space.system.structure.reports:
+            return None
+        law = space.comm.normalised(self.law + self._from_cut * Wide.of(OPEN_CUT_SAFETY))
+        outputs = _outputs(self.request, space, self.findings, law, stationary=self.ends is not None)[0]
+        if self.ends is None:
+            outputs.append(Output("mte", Wide.of(1.0) / space.comm.total(law * factors.exits)))
+        return outputs
+
+    @cached_property
+    def _from_cut(self) -> Wide:
+        """The part of the law that has touched the cut since it last left a mode."""
+        if not self.with_exits:
+            return self.factors.stopped.left(self.space.leaks * self.law, "from the cut", ROUGH)
+        shares = np.abs((self.with_exits(self.space.leaks) / self.law).to_float() - 1)
+        # That search was also the second one, which vouches for the first.
+        if (error := self.space.comm.max(shares[significant(self.space, self.law)])) <= self.error:
+            self.confirm = lambda: error
+        return self.law * Wide.of(shares)
+
+    @property
+    def _exit_flux(self) -> float:
+        return float(self.space.comm.total(self.law * self.factors.exits).log10()[0])
 
     def importance(self) -> Importance:
         request, space, comm, factors = self.request, self.space, self.space.comm, self.factors
         start, logs = Wide.indicator(space.size, space.at_start), self.law.log10()
         goals = [factors.exits] if self.ends is None else [space.chain.rates_into(end) for end in self.ends]
         own = below_peak(comm, logs)
-        depth = np.minimum(own, route_depth(factors, goals, start if self.start_matters else None))
+        depth = own
+        # Behind a low barrier, the routes to the end are no rarer than the tails.
+        if self.ends is not None or comm.max(logs + space.chain.total_rates().log10()) > self._exit_flux + _LOW_BARRIER:
+            depth = np.minimum(own, route_depth(factors, goals, start if self.start_matters else None))
         if request.cover.max() >= 0:
             covered = _cover_depth(request, space, logs)
             feeding = feeding_depth(factors, self.law, Wide.indicator(space.size, covered == 0))
@@ -65,7 +101,7 @@ class LawAnswer(Answer):
         if comm.min(deep) < np.inf:
             weights = Wide.from_log10(np.where(deep < request.margin, -deep, -np.inf))
             depth = np.minimum(depth, stretch * feeding_depth(factors, self.law, weights))
-        return Importance(depth, wanted)
+        return Importance(depth, wanted, request.needed)
 
     def far_from_cut(self, depth: Floats, reached: float) -> Bools:
         space, law = self.space, self.law
@@ -73,7 +109,7 @@ class LawAnswer(Answer):
             # A stricter test, which saves a solve.
             is_far = (below_peak(space.comm, law.log10()) <= reached - self.request.margin) | (law.mantissa == 0)
         else:
-            is_far = (self.factors.stopped.left(space.leaks * law) / law).to_float() <= self.request.rtol / 10
+            is_far = (self._from_cut / law).to_float() <= self.request.rtol / 10
         return np.asarray(is_far & ~space.exposed)
 
     def _terms(self, logs: Floats) -> Iterator[Floats]:
@@ -83,6 +119,20 @@ class LawAnswer(Answer):
             distances = log10_distances(values, found.sign * found.size.to_float()[0], found.size.log10()[0])
             for sizes in (log10_sizes(values), 2 * distances)[:orders]:
                 yield below_peak(self.space.comm, logs + sizes)
+
+
+class LawProblem(Problem):
+    def rough_depth(self, space: StateSpace, solver: LinearSolver, findings: Findings) -> Floats | None:
+        """A few Gauss-Seidel sweeps find the size of the tails, where counts are small and there is one mode."""
+        from mesolve.linalg.iterative.smoothing import rough_eigenvector
+
+        members, modes = ~(space.ended & self.absorbing), space.nearest(findings.modes)
+        if modes.size != 1 or np.count_nonzero(space.classes.containing(members)) > 1:
+            return None
+        if (law := rough_eigenvector(space.chain.killed(members), members, space.chain.halo.marks(modes))) is None:
+            return None
+        solver.guesses["rough law"] = law
+        return below_peak(space.comm, law.log10())
 
 
 def law_answer(
@@ -95,13 +145,27 @@ def law_answer(
     anchors: Bools | None = None,
 ) -> LawAnswer:
     """`anchors` are those of a stationary law's closed classes."""
-    system, comm, outputs, sums = request.system, space.comm, [], []
-    essential = significant(space, law, _BULK_DECADES) if not space.is_complete else False
-    outputs.append(Output("probability", law, "state", essential=essential))
+    outputs, sums = _outputs(request, space, findings, law, stationary=anchors is not None)
+    if not space.is_complete:
+        outputs[0].essential = significant(space, law, _BULK_DECADES)
+    answer = LawAnswer(outputs, factors.members, error, law, request, space, law, factors, None, False, sums, findings)
+    if anchors is not None:
+        numbers = space.chain.halo.numbers(anchors)
+        answer.start_matters, is_one_mode = numbers.size > 1, factors.states.tolist() == numbers.tolist()
+        answer.ends = [space.chain.halo.marks(n) for n in numbers[:_MOST_GOALS] if not is_one_mode]
+        answer.is_local = is_one_mode and not answer.start_matters
+    return answer
+
+
+def _outputs(
+    request: Request, space: StateSpace, findings: Findings, law: Wide, *, stationary: bool
+) -> tuple[list[Output], list[tuple[str, Moments, int]]]:
+    """Also each species' and report's moments, and how many of them exist."""
+    system, outputs, sums = request.system, [Output("probability", law, "state")], []
     for name in (*system.species, *system.structure.reports):
         values = _values(space, name, law)
-        missing = _missing_moments(space, findings, law, name, values, stationary=anchors is not None)
-        found = moments(comm, law, values if 1 not in missing else (np.zeros(space.size), NO_EXPONENTS))
+        missing = _missing_moments(space, findings, law, name, values, stationary=stationary)
+        found = moments(space.comm, law, values if 1 not in missing else (np.zeros(space.size), NO_EXPONENTS))
         mean = Output("mean_count", found.size, label=name, signs=found.sign, scale=found.absolute)
         for order, output in enumerate((mean, Output("variance", found.variance, label=name)), 1):
             output.fixed, output.reason = missing.get(order, (0.0, ""))
@@ -109,12 +173,7 @@ def law_answer(
         sums.append((name, found, min(missing, default=3) - 1))
     if system.conservation.free.size > 1:
         outputs += [_marginal(request, space, law, s) for s in range(len(system.species))]
-    ends, count = None, 1
-    if anchors is not None:
-        numbers = space.chain.halo.numbers(anchors)
-        count = numbers.size
-        ends = [space.chain.halo.marks(n) for n in numbers[:_MOST_GOALS] if factors.states.tolist() != numbers.tolist()]
-    return LawAnswer(outputs, factors.members, error, law, request, space, law, factors, ends, count > 1, sums)
+    return outputs, sums
 
 
 def _values(space: StateSpace, name: str, law: Wide) -> Signed:

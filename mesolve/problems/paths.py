@@ -34,7 +34,7 @@ class PathsAnswer(Answer):
             arrivals = space.chain.rates_into(paths.whole.members & ~paths.between.members) * inside
             start = Wide.indicator(space.size, space.at_start)
             depth = np.minimum(depth, route_depth(paths.whole, [paths.hits, arrivals], start))
-        return Importance(depth, significant(space, paths.times) | (asked.mantissa > 0))
+        return Importance(depth, significant(space, paths.times) | (asked.mantissa > 0), self.request.needed)
 
     def far_from_cut(self, depth: Floats, reached: float) -> Bools:
         paths, inside = self.paths, self.paths.between.members

@@ -6,8 +6,8 @@ from mesolve.linalg.solver import LinearSolver
 from mesolve.markov.quasi_stationary import yaglom_limit
 from mesolve.markov.relaxation import relaxation_to_decay
 from mesolve.model.expressions import to_text
-from mesolve.problems.answer import Answer, Findings, Output, Problem
-from mesolve.problems.laws import law_answer
+from mesolve.problems.answer import Answer, Findings, Output
+from mesolve.problems.laws import LawProblem, law_answer
 from mesolve.problems.stationary import INSTEAD
 from mesolve.space.statespace import StateSpace
 
@@ -15,7 +15,7 @@ from mesolve.space.statespace import StateSpace
 _FAST_ENOUGH = 2 - 1e-3
 
 
-class QuasiStationaryProblem(Problem):
+class QuasiStationaryProblem(LawProblem):
     name = "quasi_stationary"
     unsettled = "There may be no isolated quasi-stationary law; first_passage gives the mean time from each state."
 
@@ -40,17 +40,23 @@ class QuasiStationaryProblem(Problem):
             space.chain, ~space.ended, space.nearest(findings.modes), solver, solver.rtol / 50
         )
         decay = yaglom_limit(factors, space.classes, space.start)
-        if not decay.error <= solver.rtol / 2:
-            raise NoQsdError(
-                f"the slowest decay cannot be singled out to rtol={solver.rtol:g}: two of the slowest decay rates "
-                "nearly coincide. Use a larger rtol, or first_passage for the mean time."
-            )
-        answer = law_answer(self.request, space, findings, decay.law, factors, decay.error)
+        answer = law_answer(self.request, space, findings, decay.law, factors, _checked(decay.error, solver.rtol))
+        answer.confirm = lambda: _checked(decay.confirmed(), solver.rtol)
+        answer.is_local, answer.with_exits = decay.is_high_barrier, decay.with_exits
         answer.outputs.append(Output("mte", decay.time, essential=True))
         if self.arguments.get("relaxation"):
             time, error = relaxation_to_decay(factors, space.classes)
             answer.outputs.append(Output("relaxation_time", time, error=error))
         return answer
+
+
+def _checked(error: float, rtol: float) -> float:
+    if not error <= rtol / 2:
+        raise NoQsdError(
+            f"the slowest decay cannot be singled out to rtol={rtol:g}: the slowest two decay rates nearly coincide. "
+            "Use a larger rtol, or first_passage for the mean time."
+        )
+    return error
 
 
 def _require_certain_end(space: StateSpace) -> None:

@@ -4,14 +4,14 @@ from mesolve._errors import SolveError
 from mesolve.linalg.solver import LinearSolver
 from mesolve.markov.relaxation import relaxation_to_stationarity
 from mesolve.markov.stationary import stationary_law
-from mesolve.problems.answer import Answer, Findings, Output, Problem
-from mesolve.problems.laws import law_answer
+from mesolve.problems.answer import Answer, Findings, Output
+from mesolve.problems.laws import LawProblem, law_answer
 from mesolve.space.statespace import StateSpace
 
 INSTEAD = "Use first_passage for the chance that it dies out, evolve for finite times, or bounds= for a finite chain."
 
 
-class StationaryProblem(Problem):
+class StationaryProblem(LawProblem):
     name, absorbing = "stationary", False
     unsettled = "There may be no stationary law."
 

@@ -6,11 +6,11 @@ Under `mpiexec` the first rank eliminates, and all ranks get its result or its e
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from threadpoolctl import threadpool_limits
 
-from mesolve._errors import SchemeError, SolveError, StateLimitError, TooLargeError
+from mesolve._errors import SolveError, StateLimitError, TooLargeError
 from mesolve._progress import progress, silenced
 from mesolve._ranks import alone
 from mesolve.linalg import petsc
@@ -22,8 +22,9 @@ from mesolve.results.solution import Solution
 from mesolve.solvers.options import Options, checked_max_states
 
 _STATES_PER_RANK = 100_000_000
-# With three or more free species, ordering more states than this takes longer than iterating on them.
-_WORTH_ORDERING = 1_000_000
+# Ordering more states than this takes longer than iterating on them: with three free species, and with more.
+_WORTH_ORDERING = (1_000_000, 60_000)
+_NO_RELAXATION = 'the iterative method finds no relaxation time. Leave that out, or use method="direct".'
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Method:
     comm: Communicator = SERIAL
     is_iterative: bool = False
     rival_ranks: int = 0
+    # Where a search stops early. A lower `max_states` would also make the survey despair of a sound problem.
+    state_limit: int | None = None
     is_last_resort: bool = True
 
     @property
@@ -41,11 +44,6 @@ class Method:
         if self.is_iterative and not self.options.max_states:
             return _STATES_PER_RANK * self.comm.size
         return checked_max_states(self.options.max_states)
-
-    @property
-    def state_limit(self) -> int | None:
-        """Where a search stops early. A lower `max_states` would also make the survey despair of a sound problem."""
-        return _WORTH_ORDERING if self.rival_ranks else None
 
     def solver(self) -> LinearSolver:
         if not self.is_iterative:
@@ -70,30 +68,37 @@ def by_method(scheme: Scheme, name: str, options: Options, work: Callable[[Metho
 
 
 def _chosen(comm: Communicator, free: int, options: Options, work: Callable[[Method], Solution]) -> Solution:
-    def eliminate(method: Method) -> Solution:
+    # Only PETSc can share a solve among ranks.
+    ranks = comm.size if comm.size > 1 and options.engine != "scipy" and petsc.is_installed() else 1
+
+    def on_first_rank(method: Method) -> Solution:
         with comm.collective(), alone() if comm.size > 1 else nullcontext():
             return comm.bcast(None if comm.rank else work(method))
 
     def iterate() -> Solution:
         # The ranks are the parallelism: BLAS threads would only fight them for the cores.
         with comm.collective(), petsc.LOCK, threadpool_limits(1):
+            if ranks < comm.size:
+                return on_first_rank(Method(options, is_iterative=True))
             return work(Method(options, comm, is_iterative=True))
 
     if options.method == "direct" or (options.method == "auto" and free == 1):
-        return eliminate(Method(options))
-    obstacle = _obstacle(options)
+        return on_first_rank(Method(options))
     if options.method == "iterative":
-        if obstacle:
-            raise obstacle
+        if options.relaxation:
+            raise SolveError(_NO_RELAXATION)
         return iterate()
-    has_choice = free > 2 and not obstacle
+    has_choice = free > 2 and not options.relaxation
     try:
-        return eliminate(Method(options, rival_ranks=comm.size * has_choice, is_last_resort=bool(obstacle)))
+        direct = Method(options, is_last_resort=options.relaxation)
+        return on_first_rank(
+            replace(direct, rival_ranks=ranks, state_limit=_WORTH_ORDERING[free > 3]) if has_choice else direct
+        )
     except TooLargeError as error:
         if isinstance(error, StateLimitError) and error.limit == options.max_states:
             raise
-        if obstacle:
-            raise TooLargeError(f"{error} That is too large for elimination, and {obstacle}") from None
+        if options.relaxation:
+            raise TooLargeError(f"{error} That is too large for elimination, and {_NO_RELAXATION}") from None
     # Outside the handler, so that the traceback no longer holds the abandoned space in memory.
     try:
         return iterate()
@@ -103,19 +108,6 @@ def _chosen(comm: Communicator, free: int, options: Options, work: Callable[[Met
             raise
         reason = str(error)
     try:
-        return eliminate(Method(options))
+        return on_first_rank(Method(options))
     except TooLargeError as error:
         raise SolveError(f"{reason} Elimination was tried as well: {error}") from None
-
-
-def _obstacle(options: Options) -> Exception | None:
-    """Why the iterative method cannot run, if it cannot."""
-    if options.engine == "scipy":
-        return SchemeError('the iterative method runs on PETSc, so it cannot have engine="scipy".')
-    if options.relaxation:
-        return SolveError('the iterative method finds no relaxation time. Leave that out, or use method="direct".')
-    if not petsc.is_installed():
-        return SolveError(
-            f"the iterative method needs PETSc and SLEPc in real double precision. {petsc.HOW_TO_INSTALL}"
-        )
-    return None

@@ -20,7 +20,7 @@ from mesolve.space.domain import Domain
 
 MAX_CHANNELS = 2_000_000
 _LONGEST_CONVOLUTION = 40_000
-_SMALLER = "Use a smaller population, or bounds= to solve a smaller chain."
+_SMALLER = "Use bounds= to solve a smaller chain."
 _NO_TABLE = (np.empty((0, 0)), np.empty((0, 0), np.int32))
 
 

@@ -22,18 +22,21 @@ _MAX_OUTCOMES = 2e9
 _OUTCOMES_BETWEEN_PAUSES = 4_000_000
 # Draws on several species join nearly every pair of states. Each allowed state pays for so many of those pairs.
 _PAIRS_PER_STATE = 8
+_LARGE_POPULATION = 100
 _FIRST_CAPACITY = 2**13
 # By the number of free species: boxes up to this size get room for all their states at once.
 _LIKELY_FILLED = {1: MAX_STATES, 2: 2_000_000}
 # What a solve goes on to need, copies and work vectors included.
 _BYTES_PER_STATE, _BYTES_PER_COUNT, _BYTES_PER_JUMP = 150, 32, 52
-_SMALLER = "Use a smaller population, bounds= to solve a smaller chain, or more nodes."
+_SMALLER = "Use bounds= to solve a smaller chain, or more nodes."
 
 
-def too_many_states(max_states: int, reason: str = "") -> TooLargeError:
+def too_many_states(max_states: int, reason: str = "", population: float = 0) -> TooLargeError:
+    """`population` is the largest count at the start or at a mode, where that is what takes the states."""
+    smaller = "a smaller population, or " if population >= _LARGE_POPULATION else ""
     return StateLimitError(
         f"this needs more than max_states={max_states:,} states{reason}. "
-        "Raise max_states, use a smaller population, or use bounds= to solve a smaller chain.",
+        f"Raise max_states, or use {smaller}bounds= to solve a smaller chain.",
         max_states,
     )
 

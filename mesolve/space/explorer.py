@@ -45,7 +45,9 @@ class Explorer:
 
     def require_size(self, domain: Domain) -> None:
         if (size := self._estimated_size(domain)) > _BEYOND_DOUBT * self.limit:
-            raise too_many_states(self.limit, f": about {size:.0e}")
+            raise too_many_states(
+                self.limit, f": about {size:.0e}", max(domain.low.max(), self.request.system.start.max())
+            )
 
     def alone(self, domain: Domain, limit: int | None = None) -> StateSpace:
         """The whole space on this rank."""

@@ -54,7 +54,7 @@ def coarse_limits(fine: PolytopeRefinement, problem: Problem, solver: LinearSolv
                 # A whole stride downwards, so that a route to extinction gets all the way.
                 room = np.minimum(faces.outwards(fine.faces), 0.5) * stride
                 return faces.heights(fine.faces, np.maximum(points + room, 0.0))
-            coarse.plan(space, Review(space.exposed, reached, False, depth))
+            coarse.plan(space, Review(space.exposed, reached, request.needed, False, depth))
     return None
 
 

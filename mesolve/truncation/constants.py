@@ -11,6 +11,9 @@ import numpy as np
 AGREEMENT = 0.1
 # Their agreement counts only if the later lies this many decades deeper, so that it distorts the values differently.
 DEEPER = 2.0
+# With one free species, or more states than `COSTLY_STATES`, the second cut may be the same one with an absorbing edge.
+# It must then lie within this many decades of the depth that bounds the error wherever its leaks would come back.
+SPARE_DECADES = 1.0
 # An error that was estimated from how the changes between cuts fall off must be within this share of rtol.
 ESTIMATED = 1 / 3
 # Changes that fall by less than this factor as the cut doubles may not add up to anything finite.
@@ -40,8 +43,12 @@ SEARCHED_FOR_AN_END = 2_000_000
 
 # A space that ends by itself is solved whole up to this size: for one free species, for two, and for more.
 SOLVED_WHOLE = (5_000, 200_000, 20_000)
+SOLVED_WHOLE_ACYCLIC = 3_000_000
 # Bursts are followed for this many decades at first. That doubles with each cut, so agreement vouches for it too.
 FIRST_BURST_DEPTH = 50.0
+COSTLY_STATES = 30_000
+# With three free species or more, a larger space is looked at roughly before it is solved.
+WORTH_A_LOOK = 5_000
 MOST_MODES = 12
 MOST_CUTS = 40
 # With a heavy tail, the most jumps of a cut: for the call's main quantity, and for the other outputs.

@@ -91,6 +91,15 @@ class History:
         return ratios
 
 
+def changes(output: Output, other: Output) -> Floats:
+    """Between two versions on the same cut."""
+    scale = output.scale or output.values
+    ours, theirs = (
+        _ratios(o.values.mantissa, o.values.exponent, scale.mantissa, scale.exponent) for o in (output, other)
+    )
+    return np.abs(ours * output.signs - theirs * other.signs)
+
+
 def rescaled(output: Output, relative: Floats) -> tuple[Wide, Floats]:
     """Values and signs, from values in units of the output's scale."""
     return (output.scale or output.values) * Wide.of(np.abs(relative)), np.where(relative < 0, -1.0, 1.0)

@@ -15,7 +15,7 @@ from mesolve.truncation.refinement import Review
 from mesolve.truncation.survey.drift import is_scale_free
 
 # Values that keep changing although the cut lies far beyond everything that matters belong to no infinite chain.
-_RESOLVED_DOUBLINGS = 4
+_RESOLVED_DOUBLINGS = 3
 
 
 class Doubling:
@@ -38,7 +38,7 @@ class Doubling:
         return space if findings.runaway else without_traps(space, findings.modes)
 
     def may_extrapolate(self, space: StateSpace, review: Review) -> bool:
-        if self._heavy.size > 1 or review.reached >= self._request.needed:
+        if self._heavy.size > 1 or review.reached >= review.needed:
             return False
         if self._is_scale_free is None:
             heavy = int(self._heavy[0])
@@ -54,8 +54,8 @@ class Doubling:
         jumps, earlier = _jumps(space), self._jumps
         self._jumps, high = jumps, self._domain.high.copy()
         self._shortfalls.append(shortfall)
-        is_stalled = len(self._shortfalls) > 2 and shortfall > self._shortfalls[-2] / 20 and shortfall > 0
-        self._resolved = self._resolved + 1 if is_stalled and review.reached >= self._request.needed else 0
+        is_stalled = shortfall > 0 and (math.inf in self._shortfalls[-2:] or shortfall > self._shortfalls[-2:][0] / 20)
+        self._resolved = self._resolved + 1 if is_stalled and review.reached >= review.needed else 0
         budget = max(ESSENTIAL_JUMPS if shortfall else OPTIONAL_JUMPS, (8 if shortfall else 1) * self._first_jumps)
         is_hopeless = self._shortfalls[2:][-HOPELESS_DOUBLINGS:] == [math.inf] * HOPELESS_DOUBLINGS
         if jumps * max(jumps / earlier, 2) > budget or is_hopeless or self._resolved >= _RESOLVED_DOUBLINGS:
@@ -74,7 +74,7 @@ class Doubling:
         edge = space.exposed & (space.states[:, self._heavy] < high[self._heavy] / 2).all(axis=1)
         others = np.setdiff1d(space.domain.free, self._heavy).tolist()
         depths = (space.comm.min(review.depth[edge & (space.states[:, s] > high[s] - reach[s])]) for s in others)
-        return [s for s, depth in zip(others, depths, strict=True) if depth < self._request.needed - 3]
+        return [s for s, depth in zip(others, depths, strict=True) if depth < review.needed - 3]
 
 
 def _jumps(space: StateSpace) -> int:

@@ -1,14 +1,14 @@
 """Domains for one free species: intervals from zero, the first of which the survey places."""
 
-import math
-
 import numpy as np
 
 from mesolve._kernels import Bools
-from mesolve.problems.answer import Answer, Findings, significant
+from mesolve.markov.importance import below_peak
+from mesolve.problems.answer import Answer, Findings
 from mesolve.space.boundary import without_traps
 from mesolve.space.enumeration import too_many_states
 from mesolve.space.explorer import Explorer
+from mesolve.space.request import TAIL_DECADES
 from mesolve.space.statespace import StateSpace
 from mesolve.truncation.refinement import Refinement, Review
 from mesolve.truncation.survey.line import LineSurvey
@@ -27,10 +27,10 @@ class IntervalRefinement(Refinement):
 
             required, out_of_reach = survey_reports(self.request, survey.state(survey.mode)[np.newaxis])
             survey.require(float(required[:, survey.free].max(initial=0)))
+        has_mode = survey.mode > 0 and not (self.request.by_start or survey.is_heavy)
+        modes = survey.state(survey.mode)[np.newaxis][: int(has_mode)]
         recurrent = survey.power_law is not None and not survey.runaway
-        self.findings = Findings(
-            np.empty((0, len(system.species))), survey.runaway, recurrent, survey.power_law, out_of_reach
-        )
+        self.findings = Findings(modes, survey.runaway, recurrent, survey.power_law, out_of_reach)
         self.is_heavy, self._top, self._round = survey.is_heavy, survey.top, 0
 
     def first_space(self) -> StateSpace:
@@ -38,7 +38,8 @@ class IntervalRefinement(Refinement):
         if survey.closed is not None:
             return self.explorer.distributed(survey.closed)
         if self._top > self.request.max_states * survey.jump:
-            raise too_many_states(self.request.max_states, f", to reach a count of {self._top:.3g}")
+            population = max(survey.mode, self.request.system.start.max())
+            raise too_many_states(self.request.max_states, f", to reach a count of {self._top:.3g}", population)
         self._top = survey.ceiling if survey.ceiling <= 3 * self._top else self._top
         return self.next_space()
 
@@ -49,9 +50,9 @@ class IntervalRefinement(Refinement):
     def review(self, space: StateSpace, answer: Answer) -> Review:
         counts, held, reached = space.chain.points[:, 0], float(self._survey.held), 0.0
         if answer.tails is not None:
-            held = space.comm.max(counts[significant(space, answer.tails)], held)
-            reached = math.inf if held < 0.9 * space.domain.high[self._survey.free] else 0.0
-        return Review(counts <= held, reached, self._round > 0)
+            depth = below_peak(space.comm, answer.tails.log10())
+            held, reached = space.comm.max(counts[depth <= TAIL_DECADES], held), space.comm.min(depth[space.exposed])
+        return Review(counts <= held, reached, self.request.needed, self._round > 0)
 
     def plan(self, space: StateSpace, review: Review) -> None:
         survey, top = self._survey, int(space.domain.high[self._survey.free])

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mesolve._errors import NotConvergedError, SolveError, TooLargeError
+from mesolve._kernel_cache import rehearsal
 from mesolve._kernels import Bools, Floats, Ints
 from mesolve._progress import announce
 from mesolve.linalg.communicator import Communicator
@@ -18,8 +19,16 @@ from mesolve.linalg.wide import BITS
 from mesolve.problems.answer import Answer, Findings, Output, Problem
 from mesolve.space.explorer import Explorer
 from mesolve.space.statespace import StateSpace
-from mesolve.truncation.constants import AGREEMENT, ESTIMATED, MOST_CUTS, MOST_MODES
-from mesolve.truncation.convergence import Estimate, History, rescaled
+from mesolve.truncation.constants import (
+    AGREEMENT,
+    COSTLY_STATES,
+    ESTIMATED,
+    MOST_CUTS,
+    MOST_MODES,
+    SPARE_DECADES,
+    WORTH_A_LOOK,
+)
+from mesolve.truncation.convergence import Estimate, History, changes, rescaled
 from mesolve.truncation.doubling import Doubling
 from mesolve.truncation.interval import IntervalRefinement
 from mesolve.truncation.refinement import Refinement, Review
@@ -52,7 +61,9 @@ class Truncation:
         self.refinement: Refinement | None = None
         self.findings = Findings(np.empty((0, len(self.request.system.species))))
         self._space: StateSpace | None = None
-        if self.request.system.conservation.free.size == 1:
+        is_line = self.request.system.conservation.free.size == 1
+        rehearsal.set(f"mesolve.truncation.rehearsal:{'one' if is_line else 'several'}_species")
+        if is_line:
             found: Refinement | StateSpace | None = IntervalRefinement(explorer)
         else:
             from mesolve.truncation.polytope import several_species
@@ -84,19 +95,26 @@ class Truncation:
         history, best, doubling = History(), None, None
         try:
             for _ in range(MOST_CUTS):
+                if doubling is None:
+                    self._outgrow_shallow_domains(problem, solver)
                 space, refinement = self.space, self.refinement
                 answer = self.solve(problem, solver, space)
                 if space.is_complete or refinement is None:
-                    return self._judged(space, answer, None, [np.zeros(len(o.values)) for o in answer.outputs], 0.0)
+                    errors = [np.zeros(len(output.values)) for output in answer.outputs]
+                    return _confirmed(self._judged(space, answer, None, errors, 0.0), answer)
                 if doubling is None and refinement.is_heavy and not len(history):
                     doubling = Doubling(self.explorer, space, refinement.heavy_species())
                 review = refinement.review(space, answer)
                 history.add(space.directory, answer.outputs, doubling=doubling is not None)
                 best = self._estimated(space, answer, review, history, doubling)
                 if not best.missing:
-                    return best
+                    return _confirmed(best, answer)
+                if not best.shortfall:
+                    _confirmed(best, answer)
                 if doubling is None:
                     refinement.plan(space, review)
+                    if refinement.is_heavy and _is_adrift(problem, space, review, best):
+                        break
                     if refinement.is_heavy:
                         doubling, history = Doubling(self.explorer, space, refinement.heavy_species()), History()
                         self.assume(
@@ -110,7 +128,7 @@ class Truncation:
                 solver.release()
                 del space, answer, review
                 self._space = doubling.next_space(self.findings) if doubling else refinement.next_space()
-                solver.move_on(directory.transfer(self._space.chain.points) if solver.is_iterative else None)
+                solver.move_on(directory.transfer(self._space.chain.points) if solver.guesses else None)
         except TooLargeError:
             if best is None or not is_last_resort or (best.shortfall > 0.01 and not doubling):
                 raise
@@ -141,6 +159,21 @@ class Truncation:
             )
         return answer
 
+    def _outgrow_shallow_domains(self, problem: Problem, solver: LinearSolver) -> None:
+        """With three species or more a solve is dear, and a domain that a rough look shows too small gets none."""
+        refinement, needed = self.refinement, self.request.needed
+        while refinement and self.space.domain.free.size > 2 and self.space.total > WORTH_A_LOOK:
+            space = self.space
+            if refinement.is_heavy or (depth := problem.rough_depth(space, solver, self.findings)) is None:
+                return
+            if (reached := space.comm.min(depth[space.exposed])) >= needed:
+                return
+            refinement.plan(space, Review(space.exposed, reached, needed, False, depth))
+            self._space = None
+            del space
+            solver.move_on(None)
+            self._space = refinement.next_space()
+
     def _prepare_iteration(self, problem: Problem, solver: LinearSolver) -> None:
         """Iteration needs the modes even where there is no cut to shape, and gains most from a good first domain."""
         from mesolve.truncation.coarse import coarse_limits
@@ -156,6 +189,11 @@ class Truncation:
         self, space: StateSpace, answer: Answer, review: Review, history: History, doubling: Doubling | None
     ) -> Truncated:
         rtol = self.request.rtol
+        if doubling is None and (moved := self._open_cut(space, answer, review)):
+            errors = [changes(output, moved[output.name, output.label]) for output in answer.outputs]
+            judged = self._judged(space, answer, review, errors, AGREEMENT * rtol)
+            if not (judged.missing and review.confirms):
+                return judged
         if doubling is None:
             errors = [
                 history.change(output) if review.confirms else np.full(len(output.values), np.inf)
@@ -169,6 +207,14 @@ class Truncation:
             outputs.append(replace(output, values=values, signs=signs))
             errors.append(error)
         return self._judged(space, replace(answer, outputs=outputs), review, errors, ESTIMATED * rtol)
+
+    def _open_cut(self, space: StateSpace, answer: Answer, review: Review) -> dict[tuple[str, str | None], Output]:
+        """What stands in for a second cut, if this one is deep enough to bound all that crosses it."""
+        is_worth_it = space.domain.free.size == 1 or space.total > COSTLY_STATES
+        if not is_worth_it or space.system.draws or review.reached < review.needed - SPARE_DECADES:
+            return {}
+        moved = {(output.name, output.label): output for output in answer.with_open_cut() or ()}
+        return moved if all((output.name, output.label) in moved for output in answer.outputs) else {}
 
     def _judged(
         self, space: StateSpace, answer: Answer, review: Review | None, errors: list[Floats], allowed: float
@@ -210,6 +256,21 @@ class Truncation:
         if (reachable := 10.0 ** math.ceil(math.log10(min(best.shortfall, 1.0) / AGREEMENT))) <= 0.1:
             text = f"rtol={self.request.rtol:g} is out of reach: {cause}. rtol={reachable:g} is within reach."
         return NotConvergedError(text, best.shortfall, self.findings.runaway)
+
+
+def _is_adrift(problem: Problem, space: StateSpace, review: Review, best: Truncated) -> bool:
+    """A law that still moves although the cut lies far below its tails. With several species, doubling is futile."""
+    return (
+        not problem.by_start and space.domain.free.size > 1 and review.reached > review.needed and best.shortfall > 1e-6
+    )
+
+
+def _confirmed(truncated: Truncated, answer: Answer) -> Truncated:
+    if answer.confirm:
+        error = answer.confirm()
+        for estimate in truncated.estimates:
+            estimate.errors = np.maximum(estimate.errors, error)
+    return truncated
 
 
 def _extent(space: StateSpace) -> str:

@@ -10,13 +10,21 @@ from mesolve._errors import SolveError
 from mesolve._kernels import Bools, Floats, Ints
 from mesolve.model.limits import MAX_COUNT
 from mesolve.model.meanfield import MeanField
+from mesolve.model.system import System
 from mesolve.problems.answer import Answer, Findings
 from mesolve.space.boundary import augment, without_traps
 from mesolve.space.domain import NO_LIMIT, Domain
 from mesolve.space.explorer import Explorer
 from mesolve.space.statespace import StateSpace
 from mesolve.truncation import faces
-from mesolve.truncation.constants import DEEPER, FIRST_BURST_DEPTH, MOST_MODES, SEARCHED_FOR_AN_END, SOLVED_WHOLE
+from mesolve.truncation.constants import (
+    DEEPER,
+    FIRST_BURST_DEPTH,
+    MOST_MODES,
+    SEARCHED_FOR_AN_END,
+    SOLVED_WHOLE,
+    SOLVED_WHOLE_ACYCLIC,
+)
 from mesolve.truncation.faces import DepthProfile
 from mesolve.truncation.refinement import Refinement, Review
 from mesolve.truncation.survey.attractors import Attractors, find_attractors
@@ -48,10 +56,18 @@ def several_species(explorer: Explorer) -> "PolytopeRefinement | StateSpace | No
     free = system.conservation.free.tolist()
     most = SOLVED_WHOLE[min(len(free), 3) - 1]
     is_finite = all(system.conservation.ceiling(system.start, s) < math.inf for s in free)
-    if is_finite and (closed := explorer.whole(most)):
+    if is_finite and (closed := explorer.whole(SOLVED_WHOLE_ACYCLIC if _is_acyclic(system) else most)):
         return closed
     attractors = find_attractors(request)
     return (None if is_finite else _if_closed(explorer, attractors, most)) or PolytopeRefinement(explorer, attractors)
+
+
+def _is_acyclic(system: System) -> bool:
+    """Whether no state recurs: the reactions have an order in which each uses up what no later one makes."""
+    changes = system.changes[system.changes.any(axis=1)]
+    while len(changes) and (spent := (changes <= 0).all(axis=0) & changes.any(axis=0)).any():
+        changes = changes[~changes[:, spent].any(axis=1)]
+    return not (len(changes) or system.draws or system.structure.resets)
 
 
 def _if_closed(explorer: Explorer, attractors: Attractors, most: int) -> StateSpace | None:
@@ -131,11 +147,11 @@ class PolytopeRefinement(Refinement):
         return space
 
     def review(self, space: StateSpace, answer: Answer) -> Review:
-        depth, wanted = answer.importance()
-        depth[space.at_start] = np.minimum(depth[space.at_start], self.request.needed - 2)
+        depth, wanted, needed = answer.importance()
+        depth[space.at_start] = np.minimum(depth[space.at_start], needed - 2)
         reached = space.comm.min(depth[space.exposed])
         confirms = self._has_only_grown and reached >= min(self._history[-1][1] + DEEPER, _FAR_ENOUGH)
-        return Review(wanted, reached, confirms, depth)
+        return Review(wanted, reached, needed, confirms, depth)
 
     def trusted(self, answer: Answer, review: Review) -> Bools:
         assert review.depth is not None
@@ -144,7 +160,7 @@ class PolytopeRefinement(Refinement):
     def plan(self, space: StateSpace, review: Review) -> None:
         """After a shallow start the domain may shrink. Otherwise every face moves out, to change its distortion."""
         assert review.depth is not None
-        needed, reached = self.request.needed, review.reached
+        needed, reached = review.needed, review.reached
         level = math.ceil(needed + 0.5 if reached < needed - 1.5 else min(reached, _FAR_ENOUGH) + _CONFIRMING_DECADES)
         profile = DepthProfile.of(space.comm, self.faces, space.chain.points, review.depth, space.exposed, level)
         self._has_only_grown = self._round > 0 or not (profile.exposed[:, : int(needed) - _NEARLY_THERE]).any()
@@ -178,10 +194,15 @@ class PolytopeRefinement(Refinement):
         for centre in self.centres:
             points = np.concatenate([[centre], *(centre + along * (ends - centre))])
             # Around large counts any domain is costly, and the noise is nearly Gaussian: aim at the full depth.
-            is_large = centre[self._free].max() >= _LARGE_COUNTS[size > 2]
+            is_large = centre[self._free].max() >= _LARGE_COUNTS[size > 2] and self._is_gaussian(centre)
             spread = max(width**2, _AIM * 2 * math.log(10) * request.needed * is_large) * self._spread_at(centre)
             limits = np.maximum.reduce([limits, *(self._around(p, spread) for p in (points, points * 1.3**attempt))])
         return self._domain(limits, _FILLED_INITIAL if attempt else _FILLED)
+
+    def _is_gaussian(self, centre: Floats) -> bool:
+        """Not if noise far wider than Poisson's reaches zero in some count."""
+        covariance, counts = self._field.covariance(centre), centre[self._free]
+        return covariance is None or not (np.diag(covariance) > np.maximum(4 * counts, counts**2 / 4)).any()
 
     def _spread_at(self, centre: Floats) -> Floats:
         """The covariance of the roots of the counts, kept within reason; Poisson's if the point is unstable."""

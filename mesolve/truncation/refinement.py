@@ -10,13 +10,14 @@ from mesolve.space.statespace import StateSpace
 
 
 class Review(NamedTuple):
-    """Of one solve: the states that the result must hold, and how many decades down the cut lies.
+    """Of one solve: the states that the result must hold, how many decades down the cut lies, and how many it must.
 
     `confirms` says whether agreement with the cut before would count. `depth` is by state, if it was needed.
     """
 
     wanted: Bools
     reached: float
+    needed: float
     confirms: bool
     depth: Floats | None = None
 

@@ -52,7 +52,11 @@ def assert_agrees_with_elimination(solver, scheme, options):
     call, rtol = getattr(mesolve, solver), options.get("rtol", 1e-10)
     found = call(scheme, method="iterative", **options)
     exact = call(scheme, method="direct", **options | {"rtol": min(rtol, 1e-12)})
-    assert (found.method, found.engine, exact.method) == ("iterative", "petsc", "direct")
+    assert (found.method, found.engine, exact.method) == (
+        "iterative",
+        options.get("engine", "petsc"),
+        "direct",
+    )
     assert set(found.data_vars) == set(exact.data_vars)
     assert found.error_estimate <= rtol
     allowed = float(found.error_estimate + exact.error_estimate)

@@ -37,6 +37,12 @@ def test_agrees_with_elimination(name):
     assert_agrees_with_elimination(*(CASES | ONE_RANK_CASES)[name])
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_agrees_with_elimination_without_petsc(name):
+    call, scheme, options = CASES[name]
+    assert_agrees_with_elimination(call, scheme, options | {"engine": "scipy"})
+
+
 def test_three_species_against_independent_poisson_laws():
     result = stationary(parse(CASCADE), method="iterative", layout="states")
     exact = sum(stats.poisson.logpmf(result[name], mean) for name, mean in zip("ABC", (0.5, 0.5, 0.25), strict=True))
@@ -52,6 +58,21 @@ def test_three_species_against_the_law_of_their_total():
     assert result.mte == pytest.approx(10**log_mte, rel=1e-8)
 
 
+def test_four_types_behind_a_low_barrier_are_found_by_sweeps():
+    names = "ABCD"
+    lines = [
+        f"{name} -> 2 {name} @ R0\n{name} => 0 @ {name}*(1 + (R0-1)*(A+B+C+D-1)/K)\n{name} -> {following} @ 3"
+        for name, following in zip(names, "BCDA", strict=True)
+    ]
+    scheme = parse("\n".join([*lines, "A = 1"]), R0=5, K=1)
+    result = quasi_stationary(scheme, method="iterative", engine="scipy", layout="states")
+    total = quasi_stationary(parse("A -> 2 A @ 5\nA => 0 @ A*(1 + 4*(A-1))"), rtol=1e-13)
+    assert result.eigensolver == "Gauss-Seidel"
+    assert result.mte == pytest.approx(total.mte.item(), rel=1e-11)
+    law = np.bincount(sum(result[name] for name in names), result.probability)
+    np.testing.assert_allclose(law[:9], total.probability[:9], rtol=1e-11)
+
+
 def test_a_domain_shaped_on_a_coarse_lattice(monkeypatch):
     monkeypatch.setattr(coarse, "_COARSE_VOLUME", 300)
     limits, find = [], coarse.coarse_limits
@@ -61,7 +82,7 @@ def test_a_domain_shaped_on_a_coarse_lattice(monkeypatch):
 
 
 def test_slepc_runs_for_a_low_barrier_and_on_request():
-    low, high = load("theta-logistic", N=2), load("theta-logistic", N=200)
+    low, high = load("sis", N=3000, R0=0.99), load("theta-logistic", N=200)
     assert quasi_stationary(low, method="iterative").eigensolver == "SLEPc krylovschur"
     assert quasi_stationary(high, method="iterative").eigensolver == "inverse iteration"
     assert assert_agrees_with_elimination("quasi_stationary", high, {"engine": "petsc"}).eigensolver.startswith("SLEPc")
@@ -96,7 +117,6 @@ def test_a_useless_linear_solver_gives_no_result(petsc_options, options, message
 @pytest.mark.parametrize(
     ("call", "text", "options", "error", "message"),
     [
-        (stationary, TOGGLE, {"engine": "scipy"}, SchemeError, "runs on PETSc"),
         (stationary, TOGGLE, {"relaxation": True}, SolveError, "no relaxation time"),
         (stationary, TOGGLE, {"max_states": 100}, SolveError, "max_states=100"),
         (stationary, "A -> 2 A @ 2\nA -> B @ 1\nA = 1", {}, SolveError, "without limit"),
@@ -132,28 +152,29 @@ def test_auto_eliminates_small_problems_without_loading_petsc_or_mpi():
     script = f"""
 import sys, mesolve
 assert mesolve.solve(mesolve.parse({CASCADE!r})).method == "direct"
-assert not [name for name in sys.modules if name.startswith(("petsc4py", "mpi4py")) or "iterative" in name]
+assert not [name for name in sys.modules if name.startswith(("petsc4py", "mpi4py")) or "multigrid" in name]
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
 
 
-@pytest.mark.parametrize("limits", [{"_WORTH_ORDERING": 1000}, {"_START_SECONDS": 0.0, "_SECONDS_PER_JUMP": 0.0}])
+@pytest.mark.parametrize(
+    "limits", [{"_WORTH_ORDERING": (1000, 1000)}, {"_START_SECONDS": 0.0, "_SECONDS_PER_JUMP": 0.0}]
+)
 def test_auto_iterates_where_elimination_is_slow(monkeypatch, limits):
     for name, value in limits.items():
         monkeypatch.setattr(methods if hasattr(methods, name) else solver, name, value)
     assert solve(parse(CASCADE), bounds=WALLS).method == "iterative"
-    assert solve(parse(CASCADE), bounds=WALLS, engine="scipy").method == "direct"
+    assert solve(parse(CASCADE), bounds=WALLS, engine="scipy").method == "iterative"
     assert solve(parse(TOGGLE)).method == "direct"
     # The iterative method refuses so small a rate.
     assert stationary(parse(CASCADE + "\nC -> A @ 1e-200"), bounds=WALLS).method == "direct"
 
 
-def test_auto_iterates_where_elimination_does_not_fit_or_says_how_to_install_petsc(monkeypatch):
+def test_auto_iterates_where_elimination_does_not_fit_also_without_petsc(monkeypatch):
     monkeypatch.setenv("MESOLVE_MEMORY_GB", "0.04")
     walls = dict.fromkeys("ABC", 31)
     assert stationary(parse(CASCADE), bounds=walls).method == "iterative"
     monkeypatch.setattr(petsc, "is_installed", lambda: False)
-    with pytest.raises(SolveError, match=r"GB of memory.*conda install"):
-        stationary(parse(CASCADE), bounds=walls)
-    with pytest.raises(SolveError, match="conda install"):
-        stationary(parse(CASCADE), method="iterative")
+    result = stationary(parse(CASCADE), bounds=walls)
+    assert (result.method, result.engine) == ("iterative", "scipy")
+    assert result.probability.sel(A=0, B=0, C=0) == pytest.approx(np.exp(-1.25), rel=1e-10)

@@ -12,6 +12,8 @@ from mesolve._kernels import Floats, Int32s, Ints, inlined, kernel
 from mesolve.linalg.communicator import Halo
 from mesolve.linalg.iterative.rows import Block, Rows
 
+# A correction that is constant on each lump comes out too small for diffusion.
+OVERCORRECTION = 1.5
 _STRONG = 0.1
 _COARSEST, _COARSEST_PER_RANK = 100, 4
 _LEAST_REDUCTION = 3.0

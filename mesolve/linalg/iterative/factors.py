@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mesolve._errors import SolveError
 from mesolve._kernels import Bools, Floats
 from mesolve.linalg import petsc
 from mesolve.linalg.chain import Chain
@@ -14,14 +13,13 @@ from mesolve.linalg.directory import Transfer
 from mesolve.linalg.iterative.aggregation import lumpings
 from mesolve.linalg.iterative.equations import Equations, total_rates
 from mesolve.linalg.iterative.refinement import IterativeRefinement, SolveStatistics
-from mesolve.linalg.iterative.rows import Block, Rows
+from mesolve.linalg.iterative.rows import doubles, rows_of
+from mesolve.linalg.iterative.smoothing import smoothed_eigenvector
 from mesolve.linalg.solver import ROUGH, Factors, LinearSolver, TrapError, require_iterative_memory
 from mesolve.linalg.wide import Wide
 
 Side = Literal["left", "right"]
 
-# Rates are doubles here, and must leave room for the mantissas that they multiply.
-_RATE_RANGE = (1e-150, 1e70)
 _WEIGHT_TOLERANCE = 1e-4
 # In the search for a trap, paths are cut short after about this many jumps. A trap is visited this often by each.
 _LONGEST_PATH, _TRAP_VISITS = 1e11, 100.0
@@ -34,9 +32,9 @@ class IterativeSolver(LinearSolver):
 
     def __init__(self, engine: str, rtol: float, comm: Communicator) -> None:
         super().__init__(engine, rtol)
-        petsc.start_together(comm)
-        self.statistics = SolveStatistics()
-        self.guesses: dict[str, Wide] = {}
+        self._engine, self.statistics = engine, SolveStatistics(engine != "scipy" and petsc.is_installed())
+        if self.statistics.uses_petsc:
+            petsc.start_together(comm)
         self._in_use: IterativeRefinement | None = None
         self._comm, self._count = comm, 0
 
@@ -46,7 +44,7 @@ class IterativeSolver(LinearSolver):
         return IterativeFactors(chain.killed(members, stops), members, tolerance or self.rtol / 100, self, self._count)
 
     def loosened(self, rtol: float) -> LinearSolver:
-        return IterativeSolver("auto", rtol, self._comm)
+        return IterativeSolver("scipy" if self._engine == "scipy" else "auto", rtol, self._comm)
 
     def use(self, refinement: IterativeRefinement | None) -> None:
         """Only one set of scaled matrices is held at a time."""
@@ -58,12 +56,16 @@ class IterativeSolver(LinearSolver):
         self.use(None)
 
     def move_on(self, transfer: Transfer | None) -> None:
-        self.guesses = {name: transfer(guess) for name, guess in self.guesses.items()} if transfer else {}
+        super().move_on(transfer)
         self._count = 0
+
+    def smoothed(self, chain: Chain, members: Bools, law: Wide, tolerance: float = 0.0) -> tuple[Wide, float]:
+        self.release()
+        return smoothed_eigenvector(chain.killed(members), law, tolerance)
 
     def details(self) -> dict[str, Any]:
         return {
-            "engine": "petsc",
+            "engine": "petsc" if self.statistics.uses_petsc else "scipy",
             "method": "iterative",
             "linear_solver": self.statistics.name or None,
             "iterations": self.statistics.iterations,
@@ -78,9 +80,9 @@ class IterativeFactors:
         require_iterative_memory(chain.comm, chain.halo.total, sum(chain.comm.allgather(chain.targets.size)))
         self._comm, self._points, self._members = chain.comm, chain.points, members
         self._tolerance, self._solver, self._number = tolerance, solver, number
-        self._out = _rows(chain)
+        self._out = rows_of(chain)
         self._into = self._out.transposed()
-        self._totals, self._remainders = total_rates(self._out, _doubles(chain.exits))
+        self._totals, self._remainders = total_rates(self._out, doubles(chain.exits))
         self.error, self.longest_stay = 0.0, math.inf
         self._refinement: IterativeRefinement | None = None
         self._occupation: Wide | None = None
@@ -100,7 +102,9 @@ class IterativeFactors:
         if not self._comm.any(source.mantissa):
             return source
         name, refinement = f"{self._number} {side} {name}", self._refinement_for(side)
-        estimate = self._estimate(side, source, self._solver.guesses.pop(name, None))
+        guesses = self._solver.guesses
+        guess = guesses.pop(name, guesses.get("rough law") if side == "left" and "excursion" in name else None)
+        estimate = self._estimate(side, source, guess)
         if tolerance >= ROUGH:
             x = refinement.rough(source, estimate, self._find_trap)
         else:
@@ -147,29 +151,3 @@ class IterativeFactors:
         estimate = Wide.zeros(size) if guess is None else guess * Wide.indicator(size, logs > -np.inf)
         estimate[is_new] = Wide.from_log10(logs[is_new])
         return estimate
-
-
-def _rows(chain: Chain) -> Rows:
-    halo, values = chain.halo, _doubles(chain.rates)
-    if chain.targets.size + chain.size >= 2**31:
-        raise SolveError(f"one rank would hold {chain.targets.size:,} jumps, and the limit is 2^31. Use more ranks.")
-    foreign = np.flatnonzero(chain.targets >= chain.size)
-    sources = np.searchsorted(chain.starts, foreign, side="right") - 1
-    outer = sources, halo.ghosts[chain.targets[foreign] - chain.size], values[foreign]
-    # Each row gains a zero on its diagonal, into which its jumps to other ranks are merged.
-    columns = chain.targets.copy()
-    columns[foreign], values[foreign] = sources, 0.0
-    ends, diagonal = chain.starts[1:], np.arange(chain.size + 1)
-    starts = (chain.starts + diagonal).astype(np.int32)
-    inner = Block(starts, np.insert(columns, ends, diagonal[:-1]), np.insert(values, ends, 0.0))
-    return Rows.of(halo.comm, halo.offsets, Block.of(inner.matrix(chain.size)), *outer)
-
-
-def _doubles(rates: Wide) -> Floats:
-    (least, most), values = _RATE_RANGE, rates.to_float()
-    if values.min(initial=least, where=rates.mantissa > 0) < least or values.max(initial=0.0) > most:
-        raise SolveError(
-            f"some jumps have rates outside {least:g} to {most:g}, which the iterative method cannot hold. "
-            'Use method="direct".'
-        )
-    return values

@@ -9,15 +9,12 @@ from mesolve._errors import SolveError
 from mesolve._kernels import Floats
 from mesolve.linalg import petsc
 from mesolve.linalg.communicator import Halo
-from mesolve.linalg.iterative.aggregation import Lumping
+from mesolve.linalg.iterative.aggregation import OVERCORRECTION, Lumping
+from mesolve.linalg.iterative.multigrid import MOST_ITERATIONS
 from mesolve.linalg.iterative.rows import Block, Rows
 
-_MOST_ITERATIONS = 300
-# A correction that is constant on each lump comes out too small for diffusion.
-_OVERCORRECTION = 1.5
 
-
-class KrylovSolver:
+class KspSolver:
     """PETSc works on the matrix's own arrays. Its options database has the last word on every setting."""
 
     def __init__(self, matrix: Rows, weights: Floats, steps: list[Lumping]) -> None:
@@ -30,7 +27,7 @@ class KrylovSolver:
         ksp.setOperators(operator)
         ksp.setType("bcgs")
         ksp.setPCSide(self._petsc.PC.Side.RIGHT)
-        ksp.setTolerances(atol=0.0, divtol=1e12, max_it=_MOST_ITERATIONS)
+        ksp.setTolerances(atol=0.0, divtol=1e12, max_it=MOST_ITERATIONS)
         if self._petsc.Options().getString("pc_type", "mg") == "mg":
             self._use_multigrid(ksp.getPC(), matrix, operator, weights, steps)
         with petsc.explained():
@@ -70,7 +67,7 @@ class KrylovSolver:
             smoother.getPC().setType("bjacobi")
             shares, weights = step.shares(weights, ones)
             restriction = Block(step.starts, step.members, shares[step.members])
-            interpolation = Block(np.arange(fine.size + 1, dtype=np.int32), step.labels, _OVERCORRECTION * ones)
+            interpolation = Block(np.arange(fine.size + 1, dtype=np.int32), step.labels, OVERCORRECTION * ones)
             pc.setMGRestriction(level, self._matrix(step.halo, fine, restriction))
             pc.setMGInterpolation(level, self._matrix(fine, step.halo, interpolation))
             matrix = _sorted(step.lumped(matrix, shares, ones))

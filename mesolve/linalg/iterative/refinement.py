@@ -18,7 +18,8 @@ from mesolve._kernels import Floats
 from mesolve.linalg.iterative import magnitudes
 from mesolve.linalg.iterative.aggregation import Lumping
 from mesolve.linalg.iterative.equations import Equations
-from mesolve.linalg.iterative.ksp import KrylovSolver
+from mesolve.linalg.iterative.ksp import KspSolver
+from mesolve.linalg.iterative.multigrid import MultigridSolver
 from mesolve.linalg.iterative.rows import Rows
 from mesolve.linalg.wide import Wide
 
@@ -43,6 +44,7 @@ class _StalledError(Exception):
 class SolveStatistics:
     """What the solves have cost, and which Krylov method ran."""
 
+    uses_petsc: bool
     cycles: int = 0
     iterations: int = 0
     name: str = ""
@@ -54,7 +56,7 @@ class Scaling:
 
     scale: Wide
     matrix: Rows
-    krylov: KrylovSolver
+    krylov: KspSolver | MultigridSolver
     condition: float = math.inf
 
 
@@ -130,7 +132,9 @@ class IterativeRefinement:
 
     def _rescaled(self, x: Wide, matrix: Rows) -> Scaling:
         matrix = self.equations.scaled(x, matrix)
-        krylov = KrylovSolver(matrix, self._row_weights(x), self.steps)
+        krylov = (KspSolver if self.statistics.uses_petsc else MultigridSolver)(
+            matrix, self._row_weights(x), self.steps
+        )
         self.statistics.name = krylov.name
         return Scaling(x, matrix, krylov)
 

@@ -8,8 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mesolve._kernels import Floats, Int32s, Ints, leaf
+from mesolve._errors import SolveError
+from mesolve._kernels import Floats, Int32s, Ints, inlined, leaf
+from mesolve.linalg.chain import Chain
 from mesolve.linalg.communicator import Communicator, Halo
+from mesolve.linalg.wide import Wide
+
+# Rates are doubles here, and must leave room for the mantissas that they multiply.
+_RATE_RANGE = (1e-150, 1e70)
 
 
 class Block(NamedTuple):
@@ -79,6 +85,41 @@ class Rows:
             values[halo.asked[is_new]] = offered[is_new]
             fresh = np.unique(halo.asked[is_new])
         return values
+
+
+def rows_of(chain: Chain) -> Rows:
+    halo, values = chain.halo, doubles(chain.rates)
+    if chain.targets.size + chain.size >= 2**31:
+        raise SolveError(f"one rank would hold {chain.targets.size:,} jumps, and the limit is 2^31. Use more ranks.")
+    foreign = np.flatnonzero(chain.targets >= chain.size)
+    sources = np.searchsorted(chain.starts, foreign, side="right") - 1
+    outer = sources, halo.ghosts[chain.targets[foreign] - chain.size], values[foreign]
+    # Each row gains a zero on its diagonal, into which its jumps to other ranks are merged.
+    columns = chain.targets.copy()
+    columns[foreign], values[foreign] = sources, 0.0
+    ends, diagonal = chain.starts[1:], np.arange(chain.size + 1)
+    starts = (chain.starts + diagonal).astype(np.int32)
+    inner = Block(starts, np.insert(columns, ends, diagonal[:-1]), np.insert(values, ends, 0.0))
+    return Rows.of(halo.comm, halo.offsets, Block.of(inner.matrix(chain.size)), *outer)
+
+
+def doubles(rates: Wide) -> Floats:
+    (least, most), values = _RATE_RANGE, rates.to_float()
+    if values.min(initial=least, where=rates.mantissa > 0) < least or values.max(initial=0.0) > most:
+        raise SolveError(
+            f"some jumps have rates outside {least:g} to {most:g}, which the iterative method cannot hold. "
+            'Use method="direct".'
+        )
+    return values
+
+
+@inlined
+def row_product(block: Block, i: int, vector: Floats) -> float:
+    """Unsigned numbers spare each look-up a test of its sign, which halves the time."""
+    total = 0.0
+    for k in range(np.uint32(block.starts[i]), np.uint32(block.starts[i + 1])):
+        total += block.values[k] * vector[np.uint32(block.columns[k])]
+    return total
 
 
 @leaf

@@ -180,13 +180,15 @@ class LineSurvey:
 
     def _fault(self, count: float) -> float:
         """`count` if a rate there is truly invalid; inf if it is a fine number that doubles cannot compute."""
+        system, state = self._request.system, self.state(count)
+        invalid = [r for r, rate in enumerate(system.propensities(state)[0].tolist()) if not 0 <= rate < math.inf]
+        if not invalid:
+            return math.inf
         from mpmath import mp
 
         from mesolve.model.precise import evaluate_precisely
 
-        system, state = self._request.system, self.state(count)
-        rates = system.propensities(state)[0]
-        culprit = system.structure.expressions[int(np.argmax(~(np.isfinite(rates) & (rates >= 0))))]
+        culprit = system.structure.expressions[invalid[0]]
         values = system.structure.table.named(system.constants) | dict(zip(system.species, state.tolist(), strict=True))
         with mp.workprec(53):
             return math.inf if evaluate_precisely(culprit, values) >= 0 else count
