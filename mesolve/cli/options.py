@@ -125,6 +125,7 @@ layout_option = click.option(
     "--layout", type=click.Choice(["grid", "states"]), help="A dimension for each species, or one list of states."
 )
 relaxation_option = click.option("--relaxation", is_flag=True, default=None, help="Also find the relaxation time.")
+digits_option = click.option("--digits", type=COUNT, help="Find so many significant digits, up to 1000.")
 solver_options = stacked(
     click.option("--rtol", type=float, help="Relative accuracy of every number.  [default: 1e-10]"),
     cover_option,

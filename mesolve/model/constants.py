@@ -17,6 +17,7 @@ class ConstantTable:
     """`slots` numbers every constant. `definitions` lists the named ones, each after those it uses."""
 
     def __init__(self, definitions: Mapping[str, Node], slots: dict[Node, int]) -> None:
+        self.slots = slots
         self._names = {name: slots.setdefault(Name(name), len(slots)) for name in definitions}
         self._steps: list[tuple[Node, Node]] = [(Name(name), value) for name, value in definitions.items()]
         self._steps += [(node, node) for node in slots if isinstance(node, Call)]

@@ -9,6 +9,7 @@ from types import MappingProxyType
 from typing import Any, NoReturn
 
 from mesolve._errors import SchemeError, SchemeWarning
+from mesolve._kernels import Floats
 from mesolve.model.expressions import Name, check_names, mentions, number_text, substitute, to_text
 from mesolve.model.lint import likely_mistakes
 from mesolve.model.parser import Parser
@@ -141,6 +142,13 @@ def remarks_of(scheme: Scheme) -> Remarks:
 def with_remarks(scheme: Scheme, remarks: Remarks) -> Scheme:
     structure = scheme._system.structure
     return _build(structure.text, structure.document.origin, scheme._overrides, remarks)
+
+
+def with_constants(scheme: Scheme, constants: Floats) -> Scheme:
+    """The same text, with these values for the structure's table of constants."""
+    other = with_remarks(scheme, scheme._remarks)
+    object.__setattr__(other, "_system", System(scheme._system.structure, scheme._overrides, constants))
+    return other
 
 
 def system_of(scheme: Scheme) -> System:

@@ -25,10 +25,10 @@ _DEFAULT_START_SEARCH = 1000
 class System:
     """`reactants` and `changes` have a row a reaction and a column a species; `draws` adds to `changes`."""
 
-    def __init__(self, structure: Structure, overrides: Mapping[str, float]) -> None:
+    def __init__(self, structure: Structure, overrides: Mapping[str, float], constants: Floats | None = None) -> None:
         self.structure = structure
         self.species = structure.species
-        self.constants = structure.table.compute(overrides)
+        self.constants = structure.table.compute(overrides) if constants is None else constants
         self.overridden = frozenset(overrides)
         shape = (structure.mass_action.size, len(self.species))
         self.reactants: Ints = np.zeros(shape, np.int64)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from mesolve.linalg.solver import LinearSolver
 from mesolve.linalg.wide import Wide
 from mesolve.space.request import TAIL_DECADES, Request
 from mesolve.space.statespace import StateSpace
+
+if TYPE_CHECKING:
+    from mesolve.problems.digits import PreciseValues
 
 # Exponents are measured to better than this.
 _BORDERLINE = 1e-5
@@ -78,6 +81,7 @@ class Output:
     fixed: Floats | float = 0.0
     reason: str = ""
     error: Floats | float = 0.0
+    precise: "PreciseValues | None" = None
 
 
 class Importance(NamedTuple):

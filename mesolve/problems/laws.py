@@ -55,7 +55,8 @@ class LawAnswer(Answer):
         space, factors = self.space, self.factors
         if not (self.is_local or self.with_exits) or space.system.structure.reports:
             return None
-        law = space.comm.normalised(self.law + self._from_cut * Wide.of(OPEN_CUT_SAFETY))
+        safety = Wide.from_log10(np.array([math.log10(OPEN_CUT_SAFETY) + self.request.magnification]))
+        law = space.comm.normalised(self.law + self._from_cut * safety)
         outputs = _outputs(self.request, space, self.findings, law, stationary=self.ends is not None)[0]
         if self.ends is None:
             outputs.append(Output("mte", Wide.of(1.0) / space.comm.total(law * factors.exits)))

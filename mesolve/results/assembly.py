@@ -1,10 +1,11 @@
 """Turn the estimates of the truncation loop into a solution: numbers, their logarithms, and why any are missing."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from mesolve._kernels import Bools, Floats
+from mesolve._kernels import Bools
 from mesolve._memory import available_bytes
 from mesolve.linalg.communicator import Communicator
 from mesolve.model.scheme import Scheme
@@ -19,28 +20,36 @@ _ROUNDING = 2.0**-52
 _BYTES_PER_VALUE = 100
 
 
-def solution_of(scheme: Scheme, solver: str, system: System, truncated: Truncated) -> Solution:
+def solution_of(
+    scheme: Scheme, solver: str, system: System, truncated: Truncated, digits: int | None = None
+) -> Solution:
     """Under MPI every rank gets all states' values if there is room for that. If not, only the first rank does."""
     comm, rows, error, largest_log = truncated.comm, truncated.estimates[0].kept, 0.0, 0.0
     solution = Solution(scheme, solver, system, truncated.states.compress(rows, axis=0))
     solution.details |= {"cut": truncated.cut, "states": truncated.total}
-    taken, by_species = {*system.species, *system.structure.document.definitions}, dict[str, list[Floats]]()
+    taken, by_species = {*system.species, *system.structure.document.definitions}, dict[str, list[Any]]()
     for estimate in truncated.estimates:
         output, name = estimate.output, estimate.output.name
-        plain, logs = _values(estimate, rows if output.over == "state" else slice(None))
-        known = estimate.kept & (output.fixed == 0)
+        plain, logs, *texts = _values(estimate, rows if output.over == "state" else slice(None), digits)
+        twins = {free_name(f"{name}_digits", taken): text for text in texts}
+        if digits and not texts:
+            solution.note(f"{_title(output)} has no further digits: it was found in doubles only.")
+        known = estimate.kept & (output.fixed == 0) & (not texts)
         error = max(error, estimate.errors.max(initial=0.0, where=known))
         largest_log = max(largest_log, math.log(10) * np.abs(logs).max(initial=0.0, where=np.isfinite(logs)))
         if output.label is None:
             if output.over == "state":
-                solution.by_state |= {name: plain, f"log10_{name}": logs}
+                solution.by_state |= {name: plain, f"log10_{name}": logs, **twins}
             else:
                 solution.scalars |= {name: float(plain[0]), f"log10_{name}": float(logs[0])}
+                solution.scalars |= {twin: text[0] for twin, text in twins.items()}
         elif output.counts is not None:
-            solution.marginals[output.label] = (output.counts, plain, logs)
+            solution.marginals[output.label] = (output.counts, plain, logs, *texts)
         else:
             by_species.setdefault(name, []).append(plain)
             by_species.setdefault(free_name(f"log10_{name}", taken), []).append(logs)
+            for twin, text in twins.items():
+                by_species.setdefault(twin, []).append(text)
         if output.reason and comm.any(np.asarray(output.fixed)):
             verdict = "infinite" if comm.any(np.isinf(output.fixed)) else "missing"
             solution.note(f"{_title(output)} is {verdict}: {output.reason}.")
@@ -48,6 +57,7 @@ def solution_of(scheme: Scheme, solver: str, system: System, truncated: Truncate
         solution.has_whole_tail &= output.name != "probability"
         where = "" if output.over == "list" else " for some counts"
         cause = f"no cut brought its error below {least:.0e}" if least < 0.1 else "it does not settle as the cut grows"
+        cause = "no cut settles so many digits of it" if output.precise else cause
         solution.note(f"{_title(output)} is missing{where}: {cause}.")
     solution.by_species = {name: np.concatenate(parts) for name, parts in by_species.items()}
     # Rounding the rates, and the arithmetic, leave this much.
@@ -58,18 +68,25 @@ def solution_of(scheme: Scheme, solver: str, system: System, truncated: Truncate
     return solution
 
 
-def _values(estimate: Estimate, rows: Bools | slice) -> tuple[Floats, Floats]:
-    """The values, and their logarithms, which are NaN for a negative one."""
-    output = estimate.output
-    values = output.values if isinstance(rows, slice) else output.values[rows]
-    plain, logs = values.to_float(), values.log10()
-    if not estimate.kept[rows].all() or np.any(output.fixed) or np.any(np.less(output.signs, 0)):
-        size = len(output.values)
-        fixed, signs = np.broadcast_to(output.fixed, size)[rows], np.broadcast_to(output.signs, size)[rows]
+def _values(estimate: Estimate, rows: Bools | slice, digits: int | None) -> list[Any]:
+    """The values; their logarithms, which are NaN for a negative one; and their `digits` as text, if they have any."""
+    output, size = estimate.output, len(estimate.output.values)
+    texts: list[Any] = []
+    signs: Any
+    if digits and output.precise:
+        plain, logs, *texts = output.precise.columns(rows, digits)
+        plain, signs = np.abs(plain), np.copysign(1.0, plain)
+    else:
+        values = output.values if isinstance(rows, slice) else output.values[rows]
+        plain, logs, signs = values.to_float(), values.log10(), output.signs
+        signs = signs[rows] if isinstance(signs, np.ndarray) else signs
+    if not estimate.kept[rows].all() or np.any(output.fixed) or np.any(np.less(signs, 0)):
+        fixed = np.broadcast_to(output.fixed, size)[rows]
         fixed = np.where(estimate.kept[rows], fixed, math.nan)
         plain = np.where(fixed == 0, plain * signs, fixed)
         logs = np.where(fixed == 0, np.where(signs > 0, logs, math.nan), np.where(fixed > 0, math.inf, math.nan))
-    return plain, logs
+        texts = [np.where(fixed == 0, text, fixed.astype(str)) for text in texts]
+    return [plain, logs, *texts]
 
 
 def _title(output: Output) -> str:

@@ -39,7 +39,7 @@ class Layout:
 
     def place(self, values: Floats, empty: float) -> Floats:
         """The last axis of `values` runs over the states; cells with no state get `empty`."""
-        cells = np.full((*values.shape[:-1], math.prod(self.shape)), empty)
+        cells = np.full((*values.shape[:-1], math.prod(self.shape)), empty, object if values.dtype == object else None)
         cells[..., self._cells] = values
         return cells.reshape(*values.shape[:-1], *self.shape)
 

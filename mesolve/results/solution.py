@@ -1,6 +1,7 @@
 """A solver's answer as plain arrays, and the dataset made from it."""
 
 import math
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
@@ -34,9 +35,15 @@ LONG_NAMES = {
 
 
 def described(name: str) -> dict[str, str]:
-    """The attributes of a variable, or of its `log10_` twin."""
-    text = LONG_NAMES[name.removeprefix("log10_").rstrip("_")]
+    """The attributes of a variable, or of its `log10_` or `_digits` twin."""
+    text = LONG_NAMES[name.removeprefix("log10_").rstrip("_").removesuffix("_digits")]
+    text += ", as decimal text" * is_text(name)
     return {"long_name": f"log10 of the {text}" if name.startswith("log10_") else text}
+
+
+def is_text(name: str) -> bool:
+    """Whether a solver's variable is a `_digits` twin."""
+    return name.rstrip("_").endswith("_digits")
 
 
 def free_name(name: str, taken: Collection[str]) -> str:
@@ -50,7 +57,7 @@ def free_name(name: str, taken: Collection[str]) -> str:
 class Solution:
     """`by_state` has a value for each row of `states`, and `by_species` one for each of `reported`.
 
-    `marginals` has for each species its counts, their probabilities and the log10 of those; other counts in their range
+    `marginals` has for each species its counts, their probabilities and the twins of those; other counts in their range
     are no state. `system` lays out the states. It may hold `hidden` species fixed, which the result then leaves out.
     """
 
@@ -59,9 +66,9 @@ class Solution:
     system: System
     states: Ints
     by_state: dict[str, Floats] = field(default_factory=dict)
-    scalars: dict[str, float] = field(default_factory=dict)
+    scalars: dict[str, Any] = field(default_factory=dict)
     by_species: dict[str, Floats] = field(default_factory=dict)
-    marginals: dict[str, tuple[Ints, Floats, Floats]] = field(default_factory=dict)
+    marginals: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     hidden: tuple[str, ...] = ()
     has_whole_tail: bool = True
@@ -76,15 +83,17 @@ class Solution:
         self.details["notes"] = "\n".join(filter(None, (self.details.get("notes"), text)))
 
     def to_dataset(self, layout: str = "grid") -> xr.Dataset:
-        spans = {name: counts[~np.isnan(logs)] for name, (counts, _, logs) in self.marginals.items()}
+        spans = {name: counts[~np.isnan(logs)] for name, (counts, _, logs, *_) in self.marginals.items()}
         grid = Layout(self.system, self.states, layout, copies=len(self.by_state), spans=spans)
         coords = {name: coordinate for name, coordinate in grid.coords.items() if name not in self.hidden}
         variables: dict[str, Any] = {}
         for name, values in self.by_state.items():
-            empty = empty_value(name) if self.has_whole_tail else math.nan
+            empty = empty_value(name, self.has_whole_tail)
             variables[name] = (grid.dims, grid.place(values, empty), described(name))
         variables |= {name: ((), value, described(name)) for name, value in self.scalars.items()}
-        variables |= {name: (("species",), values, described(name)) for name, values in self.by_species.items()}
+        variables |= {
+            name: (("species",), _uniform(values), described(name)) for name, values in self.by_species.items()
+        }
         if self.by_species:
             coords["species"] = (("species",), np.array(self.reported), {"long_name": "species"})
         for name in self.marginals:
@@ -104,14 +113,21 @@ class Solution:
         is_inside = (axis > known.min(initial=2**62)) & (axis < known.max(initial=0)) | (self.details["cut"] == "none")
         # Between two known values, a count that is no state has probability 0.
         is_gap = is_inside & ~np.isnan(columns[1][rows] + columns[1][np.maximum(rows - 1, 0)])
-        for twin, values, zero in zip(("marginal", "log10_marginal"), columns, (0.0, -math.inf), strict=True):
-            placed = np.where(counts[rows] == axis, values[rows], np.where(is_gap, zero, math.nan))
-            about = {"long_name": f"{described(twin)['long_name']} of {name}"}
-            variables[free_name(f"{twin}_{name}", taken)] = ((dim,), placed, about)
+        for twin, values in zip(("{}", "log10_{}", "{}_digits"), columns, strict=False):
+            zero, unknown = (empty_value(twin.format("probability"), is_zero) for is_zero in (True, False))
+            placed = np.where(counts[rows] == axis, values[rows], np.where(is_gap, zero, unknown))
+            about = {"long_name": f"{described(twin.format('marginal'))['long_name']} of {name}"}
+            variables[free_name(twin.format(f"marginal_{name}"), taken)] = ((dim,), placed, about)
 
 
-def empty_value(name: str) -> float:
+def empty_value(name: str, has_whole_tail: bool = True) -> Any:
     """What a variable holds in cells outside the solved set."""
-    if name.removeprefix("log10_").rstrip("_") not in ("probability", "path_density"):
-        return math.nan
-    return -math.inf if name.startswith("log10_") else 0.0
+    is_zero = has_whole_tail and re.fullmatch(r"(log10_)?(probability|path_density)(_digits)?_*", name)
+    if is_text(name):
+        return "0" if is_zero else "nan"
+    return math.nan if not is_zero else -math.inf if name.startswith("log10_") else 0.0
+
+
+def _uniform(values: Any) -> Any:
+    """Text in which some entries were set to NaN or inf is all text again."""
+    return values.astype(str).astype(object) if values.dtype == object else values

@@ -29,6 +29,7 @@ def solve(
     max_states: int | None = None,
     layout: str = "grid",
     relaxation: bool = False,
+    digits: int | None = None,
 ) -> xr.Dataset:
     """The result that the scheme's fate calls for. `attrs["fate"]` says which:
 
@@ -39,7 +40,7 @@ def solve(
 
     The options are those of `quasi_stationary`.
     """
-    options = Options(rtol, cover, bounds, engine, method, max_states, layout, relaxation)
+    options = Options(rtol, cover, bounds, engine, method, max_states, layout, relaxation, digits=digits)
     solution = fate_solution(with_until(scheme, until), options)
     add_hints(solution)
     return solution.to_dataset(layout)

@@ -23,13 +23,14 @@ def first_passage(
     method: str = "auto",
     max_states: int | None = None,
     layout: str = "grid",
+    digits: int | None = None,
 ) -> xr.Dataset:
     """By start state: `hit_probability`, and given a hit the `mean_time` and `time_variance`.
 
     The result holds the states that the scheme's start can reach, and with `cover` every count up to
     it. The options are those of `quasi_stationary`.
     """
-    options = Options(rtol, cover, bounds, engine, method, max_states, layout)
+    options = Options(rtol, cover, bounds, engine, method, max_states, layout, digits=digits)
     return first_passage_solution(with_until(scheme, until), options).to_dataset(layout)
 
 

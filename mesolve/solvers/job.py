@@ -1,6 +1,6 @@
 """One long-run call by one method: survey, converge, and record what ran."""
 
-from mesolve._errors import NotConvergedError
+from mesolve._errors import NotConvergedError, SolveError
 from mesolve.model.expressions import to_text
 from mesolve.model.scheme import Scheme, system_of
 from mesolve.model.system import System
@@ -16,6 +16,10 @@ class Job:
     """A `system` is the scheme's own, or one with fewer species."""
 
     def __init__(self, scheme: Scheme, method: Method) -> None:
+        if method.options.digits:
+            from mesolve.model.exact import with_exact_constants
+
+            scheme = with_exact_constants(scheme)
         self.scheme, self.system, self.method, self.options = scheme, system_of(scheme), method, method.options
         self._surveyed: Truncation | None = None
 
@@ -37,6 +41,11 @@ class Job:
         try:
             return self._converged(kind, system, arguments)
         except NotConvergedError as error:
+            if self.options.digits:
+                raise SolveError(
+                    f"digits={self.options.digits} is out of reach: the values still change with the cut, as they do "
+                    "if the tail falls only like a power of the count. Leave digits out, or use bounds=."
+                ) from None
             if not kind.by_start or error.was_runaway:
                 raise
             failure = error.with_traceback(None)
@@ -51,9 +60,13 @@ class Job:
         truncation, solver = self.survey(system, absorbing=kind.absorbing, by_start=kind.by_start), self.method.solver()
         self._surveyed = None
         problem = kind(truncation.request, **arguments)
+        if self.options.digits:
+            from mesolve.problems.digits import PreciseProblem
+
+            problem = PreciseProblem(problem)
         truncated = truncation.converge(problem, solver, is_last_resort=self.method.is_last_resort)
         solver.release()
-        solution = solution_of(self.scheme, kind.name, system, truncated)
+        solution = solution_of(self.scheme, kind.name, system, truncated, self.options.digits)
         has_eigenvalue = "mte" in solution.scalars or "relaxation_time" in solution.scalars
         solution.details = {
             "until": to_text(system.structure.until) if kind.absorbing else None,

@@ -13,17 +13,23 @@ from mesolve.model.system import System
 from mesolve.results.layout import LAYOUTS
 from mesolve.space.domain import NO_LIMIT, per_species
 from mesolve.space.enumeration import MAX_STATES
-from mesolve.space.request import Request
+from mesolve.space.request import TAIL_DECADES, Request
 
 Counts = Mapping[str, int]
 
 DEFAULT_RTOL = 1e-10
 _RTOL_RANGE = (1e-13, 0.1)
+MOST_DIGITS = 1000
+# Values are converged so far past the last digit, so that it is rounded the right way.
+_SPARE_DIGITS = 6
 
 
 @dataclass(frozen=True, slots=True)
 class Options:
-    """`max_states` of None stands for the default of the method that runs."""
+    """`max_states` of None stands for the default of the method that runs.
+
+    With `digits`, one free species and a `deep_tail`, a law is held so far down that it sums to 1 in all its digits.
+    """
 
     rtol: float = DEFAULT_RTOL
     cover: Counts | None = None
@@ -33,6 +39,8 @@ class Options:
     max_states: int | None = None
     layout: str = "grid"
     relaxation: bool = False
+    digits: int | None = None
+    deep_tail: bool = True
 
     def __post_init__(self) -> None:
         least, most = _RTOL_RANGE
@@ -42,6 +50,12 @@ class Options:
         check_choice("method", self.method, ("auto", "direct", "iterative"))
         check_choice("layout", self.layout, LAYOUTS)
         checked_max_states(self.max_states)
+        if self.digits is not None:
+            object.__setattr__(self, "digits", _whole("digits", self.digits, least=1, most=MOST_DIGITS))
+            object.__setattr__(self, "rtol", min(self.rtol, 1e-8))
+            if self.method == "iterative":
+                raise SchemeError('digits needs elimination. Leave out method="iterative".')
+            object.__setattr__(self, "method", "direct")
 
     def request(self, system: System, max_states: int, *, absorbing: bool, by_start: bool = False) -> Request:
         cover, walls = (
@@ -51,11 +65,15 @@ class Options:
         for name, count, wall in zip(system.species, cover.tolist(), walls.tolist(), strict=True):
             if count > wall:
                 raise SchemeError(f"cover asks for {name}={count}, but bounds ends the chain at {name}={wall}.")
-        return Request(system, absorbing, by_start, cover, walls, float(self.rtol), max_states)
+        decades = max(self.digits, 16) + _SPARE_DIGITS if self.digits else 0
+        is_deep = decades and self.deep_tail and not by_start and system.conservation.free.size == 1
+        tail = decades if is_deep else TAIL_DECADES
+        return Request(system, absorbing, by_start, cover, walls, float(self.rtol), max_states, decades, tail)
 
     def recorded(self) -> dict[str, Any]:
         """What a result must record for the job to be run again."""
-        return {"rtol": float(self.rtol), "cover": counts_text(self.cover), "bounds": counts_text(self.bounds)}
+        counts = {"cover": counts_text(self.cover), "bounds": counts_text(self.bounds)}
+        return {"rtol": float(self.rtol), **counts, "digits": self.digits}
 
 
 def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
@@ -91,8 +109,8 @@ def counts_text(counts: Counts | None) -> str | None:
     return ", ".join(f"{name}={int(count)}" for name, count in counts.items()) if counts else None
 
 
-def _whole(what: str, value: Any, least: int) -> int:
+def _whole(what: str, value: Any, least: int, most: float = MAX_COUNT) -> int:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and least <= value <= MAX_COUNT and value == int(value)):
-        raise SchemeError(f"{what} must be a whole number from {least} to {MAX_COUNT:.0e}, not {value!r}.")
+    if not (is_number and least <= value <= most and value == int(value)):
+        raise SchemeError(f"{what} must be a whole number from {least} to {most:g}, not {value!r}.")
     return int(value)

@@ -23,6 +23,7 @@ def quasi_stationary(
     max_states: int | None = None,
     layout: str = "grid",
     relaxation: bool = False,
+    digits: int | None = None,
 ) -> xr.Dataset:
     """The law given long survival (`probability`, `mean_count`, `variance`), and `mte`, 1 / its decay rate.
 
@@ -35,11 +36,12 @@ def quasi_stationary(
     max_states  the largest state space to attempt
     layout      "grid" for a dimension per free species, or "states" for one list of states
     relaxation  also find `relaxation_time`, 1 / the next decay rate
+    digits      up to 1000: each value gains a twin, such as `mte_digits`, with so many digits as decimal text
 
     Raises `SolveError` if extinction is not certain, or if the law or the MTE cannot meet `rtol`. Any other value
     that cannot is NaN, or inf if it was shown to be infinite, and `attrs["notes"]` says why.
     """
-    options = Options(rtol, cover, bounds, engine, method, max_states, layout, relaxation)
+    options = Options(rtol, cover, bounds, engine, method, max_states, layout, relaxation, digits=digits)
     return quasi_stationary_solution(with_until(scheme, until), options).to_dataset(layout)
 
 

@@ -22,13 +22,14 @@ def stationary(
     max_states: int | None = None,
     layout: str = "grid",
     relaxation: bool = False,
+    digits: int | None = None,
 ) -> xr.Dataset:
     """The long-run law from the start state: `probability`, `mean_count` and `variance`.
 
     The scheme's `until` plays no part. The options are those of `quasi_stationary`. Raises `SolveError`
     if the population can grow without limit.
     """
-    options = Options(rtol, cover, bounds, engine, method, max_states, layout, relaxation)
+    options = Options(rtol, cover, bounds, engine, method, max_states, layout, relaxation, digits=digits)
     return stationary_solution(scheme, options).to_dataset(layout)
 
 

@@ -20,7 +20,7 @@ class Request:
     """`cover` is -1, and `walls` is NO_LIMIT, for a species that has none.
 
     With `absorbing`, the process ends where `until` holds. With `by_start`, the values belong to start
-    states, so every covered state is a start, reachable or not.
+    states, so every covered state is a start, reachable or not. With `decades`, values must be right to so many digits.
     """
 
     system: System
@@ -30,16 +30,23 @@ class Request:
     walls: Ints
     rtol: float
     max_states: int
+    decades: int = 0
+    tail_decades: float = TAIL_DECADES
 
     @property
     def margin(self) -> float:
         """How many decades below a value the cut must lie to leave it undistorted."""
-        return 2.5 - math.log10(min(self.rtol, 1e-4))
+        return 2.5 + max(-math.log10(min(self.rtol, 1e-4)), self.decades)
+
+    @property
+    def magnification(self) -> float:
+        """In decades: errors are multiplied by so much before they are held against `rtol`."""
+        return self.decades + math.log10(self.rtol) if self.decades else 0.0
 
     @property
     def needed(self) -> float:
         """The depth of a cut that holds the tails."""
-        return TAIL_DECADES + self.margin
+        return self.tail_decades + self.margin
 
     @cached_property
     def is_bounded(self) -> bool:

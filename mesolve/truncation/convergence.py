@@ -78,14 +78,23 @@ class History:
         """Its values on cut k, in units of its present scale; NaN for an entry that was not there."""
         directory, outputs = self._cuts[k]
         earlier, scale = outputs[output.name, output.label], output.scale or output.values
-        values, signs, found = earlier.values, earlier.signs, None
+        is_precise = output.precise is not None and earlier is not output
+        # Values with many digits are compared where they are, so only their row numbers are carried over.
+        values, signs, found = (
+            Wide.of(np.arange(len(earlier.values))) if is_precise else earlier.values,
+            earlier.signs,
+            None,
+        )
         if earlier is not output and output.over != "list":
             if output.counts is not None and earlier.counts is not None:
                 transfer = Directory(SERIAL, earlier.counts[:, np.newaxis]).transfer(output.counts[:, np.newaxis])
             elif (transfer := self._transfers.get(k)) is None:  # type: ignore[assignment]
                 transfer = self._transfers[k] = directory.transfer(self._cuts[-1][0].points)
             values, found = transfer(values), transfer.found
-        ratios = _ratios(values.mantissa, values.exponent, scale.mantissa, scale.exponent) * signs
+        if output.precise and is_precise:
+            ratios = self._relative(output, -1) + output.precise.departure(earlier.precise, values.mantissa.astype(int))
+        else:
+            ratios = _ratios(values.mantissa, values.exponent, scale.mantissa, scale.exponent) * signs
         if found is not None:
             ratios[~found] = np.nan
         return ratios

@@ -38,7 +38,7 @@ class Doubling:
         return space if findings.runaway else without_traps(space, findings.modes)
 
     def may_extrapolate(self, space: StateSpace, review: Review) -> bool:
-        if self._heavy.size > 1 or review.reached >= review.needed:
+        if self._heavy.size > 1 or review.reached >= review.needed or self._request.decades:
             return False
         if self._is_scale_free is None:
             heavy = int(self._heavy[0])

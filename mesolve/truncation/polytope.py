@@ -112,6 +112,7 @@ class PolytopeRefinement(Refinement):
         self._limits = self._present = np.full(len(self.faces), -math.inf)
         self._poisson = _POISSON_SPREAD * np.eye(self._free.size)
         self._round, self._has_only_grown, self.is_heavy = 0, False, False
+        self._far_enough = _FAR_ENOUGH + request.decades
         self._history: list[tuple[float, float]] = []
         self._extents: list[Floats] = []
         # An initial domain that holds a way from the start to the target.
@@ -150,7 +151,7 @@ class PolytopeRefinement(Refinement):
         depth, wanted, needed = answer.importance()
         depth[space.at_start] = np.minimum(depth[space.at_start], needed - 2)
         reached = space.comm.min(depth[space.exposed])
-        confirms = self._has_only_grown and reached >= min(self._history[-1][1] + DEEPER, _FAR_ENOUGH)
+        confirms = self._has_only_grown and reached >= min(self._history[-1][1] + DEEPER, self._far_enough)
         return Review(wanted, reached, needed, confirms, depth)
 
     def trusted(self, answer: Answer, review: Review) -> Bools:
@@ -161,7 +162,9 @@ class PolytopeRefinement(Refinement):
         """After a shallow start the domain may shrink. Otherwise every face moves out, to change its distortion."""
         assert review.depth is not None
         needed, reached = review.needed, review.reached
-        level = math.ceil(needed + 0.5 if reached < needed - 1.5 else min(reached, _FAR_ENOUGH) + _CONFIRMING_DECADES)
+        level = math.ceil(
+            needed + 0.5 if reached < needed - 1.5 else min(reached, self._far_enough) + _CONFIRMING_DECADES
+        )
         profile = DepthProfile.of(space.comm, self.faces, space.chain.points, review.depth, space.exposed, level)
         self._has_only_grown = self._round > 0 or not (profile.exposed[:, : int(needed) - _NEARLY_THERE]).any()
         if self._has_only_grown:
@@ -229,7 +232,8 @@ class PolytopeRefinement(Refinement):
             limits = np.where((self.faces < 0).any(axis=1), math.inf, limits)
         self._present = limits
         low[self._free] = np.ceil(np.maximum(-limits[size : 2 * size], 0.0))
-        return Domain(self._free, low, high, walls, self.faces, limits + 1e-9, FIRST_BURST_DEPTH * 2.0**self._round)
+        burst_depth = (FIRST_BURST_DEPTH + self.request.decades) * 2.0**self._round
+        return Domain(self._free, low, high, walls, self.faces, limits + 1e-9, burst_depth)
 
 
 def _is_slow(history: list[tuple[float, float]], needed: float) -> bool:

@@ -10,6 +10,7 @@ from mesolve._numbers import power_of_ten
 from mesolve._progress import progress, silenced
 from mesolve._ranks import is_first_rank
 from mesolve.cli.options import (
+    digits_option,
     given,
     layout_option,
     load_scheme,
@@ -41,7 +42,7 @@ _MOST_DIGITS = 10
 
 def _verb(name: str, function: str, text: str, *options: Any) -> click.Command:
     @click.command(name, help=text)
-    @stacked(scheme_arguments, *options, solver_options, layout_option)
+    @stacked(scheme_arguments, *options, digits_option, solver_options, layout_option)
     @output_options
     def command(source: str, values: tuple[str, ...], output: Output, **chosen: Any) -> None:
         with progress(name) if is_first_rank() else silenced():
@@ -55,7 +56,7 @@ def _verb(name: str, function: str, text: str, *options: Any) -> click.Command:
     return command
 
 
-def _at_start(result: "xr.Dataset") -> dict[str, float]:
+def _at_start(result: "xr.Dataset") -> dict[str, Any]:
     """The values that belong to start states, at the scheme's own start."""
     import numpy as np
 
@@ -69,7 +70,12 @@ def _at_start(result: "xr.Dataset") -> dict[str, float]:
         chosen = result.isel(state=int(np.argmax(matches)))
     else:
         chosen = result.sel({name: start[str(name)] for name in result.dims})
-    return {str(name): float(variable) for name, variable in chosen.data_vars.items()}
+    return {str(name): variable.item() for name, variable in chosen.data_vars.items()}
+
+
+def _twin(scalars: dict[str, Any], name: str) -> Any:
+    """A value's digits as text, if it has any."""
+    return next((value for key, value in scalars.items() if key.rstrip("_") == f"{name}_digits"), None)
 
 
 def _summary(result: "xr.Dataset", scalars: dict[str, Any]) -> str:
@@ -81,14 +87,19 @@ def _summary(result: "xr.Dataset", scalars: dict[str, Any]) -> str:
     if "hit_probability" in scalars:
         lines.append(f"From {attrs['start']} until {attrs['until']}")
     for name, label in _LABELS.items():
-        if not math.isnan(log10 := scalars.get(f"log10_{name}", math.nan)):
+        if (text := _twin(scalars, name)) not in (None, "nan"):
+            lines.append(f"{label} {text}")
+        elif not math.isnan(log10 := scalars.get(f"log10_{name}", math.nan)):
             short, full = power_of_ten(log10, min(digits, 4)), power_of_ten(log10, digits)
             lines.append(f"{label} {short}" + (f"  ({full})" if full != short else ""))
     for name, mean in scalars.get("mean_count", {}).items():
-        shown = min(digits, 6)
-        lines.append(f"{titled(name, attrs)}: mean {mean:.{shown}g}, variance {scalars['variance'][name]:.{shown}g}")
+        shown = [f"{value:.{min(digits, 6)}g}" for value in (mean, scalars["variance"][name])]
+        if "digits" in attrs:
+            shown = [_twin(scalars, moment)[name] for moment in ("mean_count", "variance")]
+        lines.append(f"{titled(name, attrs)}: mean {shown[0]}, variance {shown[1]}")
     lines += [f"Note: {note}" for note in attrs.get("notes", "").splitlines()]
-    lines.append(f"Relative error about {error:.0e}; {attrs['states']:,} states, {attrs['method']} method")
+    accuracy = f"Right to {attrs['digits']} digits" if "digits" in attrs else f"Relative error about {error:.0e}"
+    lines.append(f"{accuracy}; {attrs['states']:,} states, {attrs['method']} method")
     return "\n".join(lines)
 
 

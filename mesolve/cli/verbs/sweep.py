@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,7 +13,15 @@ from mesolve._errors import SchemeError, SolveError
 from mesolve._numbers import power_of_ten
 from mesolve._ranks import is_first_rank
 from mesolve.cli.grids import GRID_HELP, axis_values, grid_options, load_with_grid
-from mesolve.cli.options import COUNT, given, relaxation_option, scheme_arguments, solver_options, until_option
+from mesolve.cli.options import (
+    COUNT,
+    digits_option,
+    given,
+    relaxation_option,
+    scheme_arguments,
+    solver_options,
+    until_option,
+)
 from mesolve.cli.output import Output, aligned, check_destinations, output_options, save_picture
 
 if TYPE_CHECKING:
@@ -34,6 +43,7 @@ _NOT_SHOWN = ("log10_", "error_estimate", "time_variance", "doomsday_time", "mes
 @grid_options
 @until_option
 @relaxation_option
+@digits_option
 @solver_options
 @click.option("--times", metavar="VALUES", help="For evolve, wkb and simulate, such as 0:10:0.5.")
 @click.option("--atol", type=float, help="For evolve: the probability that may be misplaced.")
@@ -110,6 +120,8 @@ def _summary(result: "xr.Dataset", columns: dict[str, list[Any]], *, is_saved: b
         shown = shown[: _ROWS_WHEN_SAVED // 2] + shown[-_ROWS_WHEN_SAVED // 2 :]
     names = [name for name in columns if name in result.coords or not name.startswith(_NOT_SHOWN)]
     names = [name for name in names if name != "status" or failures]
+    if "digits" in result.attrs:
+        names = [name for name in names if re.sub(r"(\[|$)", r"_digits\1", name, count=1) not in names]
     rows = [[_cell(columns, name, row) for name in names] for row in shown]
     if is_cut:
         rows.insert(_ROWS_WHEN_SAVED // 2, ["..."])

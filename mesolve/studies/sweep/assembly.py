@@ -12,6 +12,7 @@ from mesolve._files import replacing
 from mesolve._memory import require_memory
 from mesolve.results.netcdf import save
 from mesolve.results.provenance import provenance
+from mesolve.results.solution import empty_value
 from mesolve.studies.sweep.distributions import Distributions
 from mesolve.studies.sweep.grid import Grid, without_moving
 from mesolve.studies.sweep.journal import Journal
@@ -62,8 +63,8 @@ class Assembly:
         if name not in self._columns:
             shape = (self._grid.size, *(len(self._about[dim]["values"]) for dim in self._about[name]["dims"]))
             require_memory(8.0 * math.prod(shape), f"The sweep's {name}", "Use fewer points or times.")
-            is_text = name in ALWAYS or name in LABELS
-            self._columns[name] = np.full(shape, "", object) if is_text else np.full(shape, math.nan)
+            empty = "" if name in ALWAYS or name in LABELS else empty_value(name, has_whole_tail=False)
+            self._columns[name] = np.full(shape, empty, object if isinstance(empty, str) else float)
         return self._columns[name]
 
     def _dataset(self) -> xr.Dataset:
@@ -95,4 +96,4 @@ class Assembly:
 
 def _is_by_start(name: str, task: SweepTask) -> bool:
     passage = ("hit_probability", "mean_time", "time_variance")
-    return task.solver in ("first_passage", "solve") and name.removeprefix("log10_") in passage
+    return task.solver in ("first_passage", "solve") and name.removeprefix("log10_").removesuffix("_digits") in passage

@@ -12,7 +12,7 @@ import xarray as xr
 from mesolve._kernels import Floats, Ints
 from mesolve._memory import require_memory
 from mesolve.model.scheme import Scheme
-from mesolve.results.solution import empty_value
+from mesolve.results.solution import empty_value, is_text
 from mesolve.studies.sweep.grid import Grid
 from mesolve.studies.sweep.journal import Journal
 from mesolve.studies.sweep.points import unpacked
@@ -20,6 +20,10 @@ from mesolve.studies.sweep.points import unpacked
 # The axes start at 0, so that any small count can be selected, unless that adds more cells than this.
 _MOST_PADDING = 100_000
 _CHUNK_CELLS = 250_000
+
+
+def _full(shape: tuple[int, ...], value: float | str) -> Any:
+    return np.full(shape, value, object if isinstance(value, str) else float)
 
 
 class Distributions:
@@ -47,7 +51,7 @@ class Distributions:
         shapes = {name: (*self._grid.shape, *self._shape(name)) for name in self.names}
         needed = 8.0 * sum(map(math.prod, shapes.values()))
         require_memory(needed, "Holding every distribution", "Give a path (-o), and they go to the file instead.")
-        arrays = {name: np.full(shape, math.nan) for name, shape in shapes.items()}
+        arrays = {name: _full(shape, empty_value(name, has_whole_tail=False)) for name, shape in shapes.items()}
         for position, name, values in self._padded():
             arrays[name][position] = values
         variables = {self.names[n]: (self._dims(n), values, self._attributes(n)) for n, values in arrays.items()}
@@ -63,6 +67,12 @@ class Distributions:
                 stored[name][position] = values
 
     def _create(self, file: Any, name: str) -> Any:
+        if is_text(name):
+            variable = file.createVariable(self.names[name], str, self._dims(name))
+            variable.setncatts(self._attributes(name))
+            for position in np.ndindex(self._grid.shape):
+                variable[position] = _full(self._shape(name), "nan")
+            return variable
         chunk = list(self._shape(name))
         while math.prod(chunk) > _CHUNK_CELLS:
             chunk[chunk.index(max(chunk))] = (max(chunk) + 1) // 2
@@ -83,7 +93,7 @@ class Distributions:
                 states = arrays.pop("state")
                 cells = tuple(states[:, s] - counts[0] for s, counts in axes.items())
                 for name, values in arrays.items():
-                    padded = np.full((*values.shape[:-1], *map(len, axes.values())), empty_value(name))
+                    padded = _full((*values.shape[:-1], *map(len, axes.values())), empty_value(name))
                     padded[(..., *cells)] = values
                     yield position, name, padded
 

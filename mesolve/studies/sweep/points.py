@@ -122,12 +122,12 @@ def _from_solution(solution: Solution, distributions: bool, batch: Batch) -> tup
     laws = solution.by_state if distributions else {}
     if solution.solver == "first_passage":
         start = np.flatnonzero((solution.states == system_of(solution.scheme).start).all(axis=1))
-        row = {name: float(values[start[0]]) for name, values in solution.by_state.items()} | row
+        row = {name: values.item(start[0]) for name, values in solution.by_state.items()} | row
     for name in row:
         if name not in batch.variables:
             batch.variables[name] = {"dims": [], **described(name)}
     for name, values in solution.by_species.items():
-        row[name] = values.tolist()
+        row[name] = (values.astype(str) if values.dtype == object else values).tolist()
         if name not in batch.variables:
             batch.variables[name] = {"dims": ["species"], **described(name)}
             batch.variables["species"] = {"dims": ["species"], "long_name": "species", "values": solution.reported}
@@ -189,7 +189,7 @@ def _labels(attrs: dict[Any, Any], batch: Batch) -> Row:
 
 def _packed(scheme: Scheme, states: Ints, laws: dict[str, Floats], row: Row) -> bytes | None:
     """Also notes in the row what the common axes must hold."""
-    if all(math.isnan(law.flat[0]) and np.isnan(law).all() for law in laws.values()):
+    if all(law.dtype != object and math.isnan(law.flat[0]) and np.isnan(law).all() for law in laws.values()):
         return None
     row["law:"] = {
         "names": list(laws),
@@ -198,7 +198,9 @@ def _packed(scheme: Scheme, states: Ints, laws: dict[str, Floats], row: Row) -> 
         "high": states.max(axis=0).tolist(),
     }
     buffer = io.BytesIO()
-    arrays: dict[str, Any] = {"state": states, **laws}
+    arrays: dict[str, Any] = {"state": states} | {
+        n: v.astype(bytes) if v.dtype == object else v for n, v in laws.items()
+    }
     np.savez(buffer, **arrays)
     return zlib.compress(buffer.getbuffer(), 1)
 
@@ -206,4 +208,4 @@ def _packed(scheme: Scheme, states: Ints, laws: dict[str, Floats], row: Row) -> 
 def unpacked(law: bytes) -> dict[str, Any]:
     """A point's distributions by name, and under "state" the states that they belong to."""
     with np.load(io.BytesIO(zlib.decompress(law))) as arrays:
-        return dict(arrays)
+        return {name: v.astype(str).astype(object) if v.dtype.kind == "S" else v for name, v in arrays.items()}

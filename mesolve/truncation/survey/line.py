@@ -59,7 +59,7 @@ class LineSurvey:
     def domain(self, top: float, round: int = 0) -> Domain:
         high = np.full(self._slopes.size, NO_LIMIT)
         high[self.free] = int(min(top, self.ceiling, MAX_COUNT))
-        depth = math.inf if self._request.is_bounded else FIRST_BURST_DEPTH * 2.0**round
+        depth = math.inf if self._request.is_bounded else (FIRST_BURST_DEPTH + self._request.decades) * 2.0**round
         return box(self._request.system, high, self._request.walls, depth)
 
     def state(self, count: float) -> Floats:
