@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mesolve.solvers.fate import solve
     from mesolve.solvers.first_passage import first_passage
     from mesolve.solvers.generator import generator
+    from mesolve.solvers.outcomes import outcomes
     from mesolve.solvers.quasi_stationary import quasi_stationary
     from mesolve.solvers.stationary import stationary
     from mesolve.studies.asymptotics import asymptotics
@@ -49,6 +50,7 @@ __all__ = [
     "generator",
     "load",
     "log_likelihood",
+    "outcomes",
     "parse",
     "paths",
     "plot",
@@ -75,6 +77,7 @@ _HOMES = {
     "generator": "solvers.generator",
     "load": "model.files",
     "log_likelihood": "studies.likelihood",
+    "outcomes": "solvers.outcomes",
     "parse": "model.scheme",
     "paths": "studies.paths",
     "plot": "results.plots",

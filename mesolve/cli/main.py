@@ -25,7 +25,7 @@ _PETSC_OPTION = re.compile(r"-(eps|st|bv|ds|ksp|pc|sub|mg|mat|vec|log|options|me
 # Python's names for two of the verbs, which messages and result files also use.
 _ALIASES = {"quasi_stationary": "qsd", "first_passage": "passage"}
 _SWEEPING_VERBS = ("sweep", "compare", "asymptotics")
-_SHARED_VERBS = ("solve", "stationary", "qsd", "passage", "paths", *_ALIASES)
+_SHARED_VERBS = ("solve", "stationary", "qsd", "passage", "outcomes", "paths", *_ALIASES)
 _SCHEME_HELP = (
     "SCHEME is a scheme, SBML or Antimony file, or a name from 'mesolve schemes'. "
     "NAME=VALUE replaces one of its definitions."
@@ -167,7 +167,7 @@ def _with_flags(message: str) -> str:
     first = re.sub(r'\b(method|engine)="(\w+)"', r"--\1 \2", first)
     first = re.sub(r'\bkind="([\w-]+)"', r"--kind \1", first)
     first = re.sub(r"\bcolumns=\{'([^']*)': (?:'([^']*)'|None)\}", lambda m: f"--columns '{m[1]}={m[2] or '-'}'", first)
-    return re.sub(r"\b(columns|bounds|cover)=(?=[ .,])", r"--\1", first) + newline + rest
+    return re.sub(r"\b(columns|bounds|cover|period)=(?=[ .,])", r"--\1", first) + newline + rest
 
 
 def _fail(message: str, status: int) -> int:

@@ -101,6 +101,13 @@ def _counts_option(name: str, text: str) -> Callable[[Any], Any]:
     return click.option(name, multiple=True, callback=_counts, metavar="SPECIES=COUNT", help=text)
 
 
+def _number_or_text(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
 def given(options: dict[str, Any]) -> dict[str, Any]:
     """The options that the user set, so that the library's own defaults apply to the rest."""
     return {name: value for name, value in options.items() if value is not None}
@@ -126,6 +133,19 @@ layout_option = click.option(
 )
 relaxation_option = click.option("--relaxation", is_flag=True, default=None, help="Also find the relaxation time.")
 digits_option = click.option("--digits", type=COUNT, help="Find so many significant digits, up to 1000.")
+period_option = click.option(
+    "--period",
+    callback=lambda context, option, text: _number_or_text(text),
+    metavar="TIME",
+    help="For rates that repeat in t: their period, such as 365 or '2*pi/w'.",
+)
+sensitivity_option = click.option(
+    "--sensitivity",
+    multiple=True,
+    callback=lambda context, option, names: ",".join(names) or None,
+    metavar="NAMES",
+    help="Also find d ln(value) / d ln(parameter) for these parameters, such as N,mu.",
+)
 solver_options = stacked(
     click.option("--rtol", type=float, help="Relative accuracy of every number.  [default: 1e-10]"),
     cover_option,

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
+_LABELLED = ("species", "reaction", "parameter")
 # Names that promise another format, each with the way to get it.
 _NOT_NETCDF = {
     **dict.fromkeys(_PICTURE_FORMATS, "For a picture, use --plot."),
@@ -106,14 +107,22 @@ def save_picture(dataset: "xr.Dataset", path: str) -> None:
 
 
 def scalars_of(dataset: "xr.Dataset") -> dict[str, Any]:
-    """The variables with no dimension, and those by species as mappings."""
+    """The variables with no dimension, and those by species, reaction or parameter as mappings and lists."""
     scalars: dict[str, Any] = {}
     for name, variable in dataset.data_vars.items():
         if not variable.dims:
             scalars[str(name)] = variable.item()
-        elif variable.dims == ("species",):
-            scalars[str(name)] = dict(zip(dataset["species"].values.tolist(), variable.values.tolist(), strict=True))
+        elif all(dataset[dim].attrs.get("long_name") in _LABELLED for dim in variable.dims):
+            scalars[str(name)] = _nested(variable)
     return scalars
+
+
+def _nested(variable: "xr.DataArray") -> Any:
+    """Reactions are numbered, so their values make a list."""
+    if not variable.dims:
+        return variable.item()
+    labels, parts = variable[variable.dims[0]], [_nested(part) for part in variable]
+    return dict(zip(labels.values.tolist(), parts, strict=True)) if labels.dtype.kind in "UO" else parts
 
 
 def aligned(rows: list[list[str]]) -> str:

@@ -35,8 +35,8 @@ class RegenerativeFactors:
         stops: Bools | None = None,
     ) -> None:
         self.chain, self.comm, self.members, self.solver = chain, chain.comm, members, solver
-        self._stops = np.zeros(chain.size, np.bool_) if stops is None else stops
-        self._marks = chain.halo.marks(modes) & members if modes.size else self._stops & False
+        self.stops = np.zeros(chain.size, np.bool_) if stops is None else stops
+        self._marks = chain.halo.marks(modes) & members if modes.size else self.stops & False
         self.states = chain.halo.numbers(self._marks) if modes.size else modes
         # The answer of a chain of n states moves by at most 2 n times the relative change in its rates.
         self._amplification = 2 * self.states.size + 2
@@ -44,7 +44,7 @@ class RegenerativeFactors:
 
     @cached_property
     def stopped(self) -> Factors:
-        stops = self._stops | self._marks
+        stops = self.stops | self._marks
         return self.solver.factorise(self.chain, self.members, stops, self.tolerance / self._amplification)
 
     @property
@@ -54,7 +54,7 @@ class RegenerativeFactors:
     @cached_property
     def exits(self) -> Wide:
         """Each member's rate of exit."""
-        leaving = self.chain.exits + self.chain.rates_into(~self.members | self._stops)
+        leaving = self.chain.exits + self.chain.rates_into(~self.members | self.stops)
         return leaving * Wide.indicator(self.chain.size, self.members)
 
     @cached_property
@@ -90,7 +90,7 @@ class RegenerativeFactors:
     @cached_property
     def _arriving(self) -> tuple[Ints, Wide, Ints]:
         """The jumps into regeneration states: their sources, their rates, and which state each goes to."""
-        jumps, sources = self.chain.jumps_into(self._marks & ~self._stops)
+        jumps, sources = self.chain.jumps_into(self._marks & ~self.stops)
         jumps, sources = jumps[self.members[sources]], sources[self.members[sources]]
         return sources, self.chain.rates[jumps], np.searchsorted(self.states, self.chain.global_targets(jumps))
 

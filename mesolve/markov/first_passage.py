@@ -22,26 +22,37 @@ _CANCELLATION = 1e4
 
 
 @dataclass(frozen=True)
-class Passage:
+class Hitting:
     """Vectors are zero outside `factors.members`, the states that have yet to reach the target and can.
 
-    `hits` are the rates into the target, and `misses` those of each way to lose it for good. `timed` is the
-    hit probability times the mean time. Moments are given a hit. `variance_error` is relative.
+    `hits` are the rates into the target, and `misses` those of each way to lose it for good.
     """
 
     factors: RegenerativeFactors
     hits: Wide
     misses: list[Wide]
     chance: Wide
+
+
+@dataclass(frozen=True)
+class Passage(Hitting):
+    """`timed` is the hit probability times the mean time. Moments are given a hit. `variance_error` is relative."""
+
     timed: Wide
     mean: Wide
     variance: Wide
     variance_error: Floats
 
 
-def first_passage(
-    chain: Chain, classes: Classes, target: Bools, escapes: Wide | None, modes: Ints, solver: LinearSolver
-) -> Passage:
+def hitting(
+    chain: Chain,
+    classes: Classes,
+    target: Bools,
+    escapes: Wide | None,
+    modes: Ints,
+    solver: LinearSolver,
+    tolerance: float,
+) -> Hitting:
     """The chain's exits count as hits. `escapes` are the rates of further exits, which do not."""
     live = classes.states_leading_to(target | (chain.exits.mantissa > 0)) & ~target
     ones = Wide.indicator(chain.size, live)
@@ -49,9 +60,18 @@ def first_passage(
     losses = [rates * ones for rates in (chain.rates_into(~live & ~target), escapes) if rates is not None]
     misses = [rates for rates in losses if chain.comm.any(rates.mantissa)]
     chain = chain if escapes is None else chain.with_exits(chain.exits + escapes)
-    factors = RegenerativeFactors(chain, live, modes, solver, solver.rtol / (10 * _CANCELLATION))
+    factors = RegenerativeFactors(chain, live, modes, solver, tolerance)
     chance = factors.right(hits, "chance") if misses else ones
     chance[chance.to_float() > 1] = Wide.of(1.0)
+    return Hitting(factors, hits, misses, chance)
+
+
+def first_passage(
+    chain: Chain, classes: Classes, target: Bools, escapes: Wide | None, modes: Ints, solver: LinearSolver
+) -> Passage:
+    """The arguments are those of `hitting`."""
+    found = hitting(chain, classes, target, escapes, modes, solver, solver.rtol / (10 * _CANCELLATION))
+    factors, hits, misses, chance, chain = found.factors, found.hits, found.misses, found.chance, found.factors.chain
     timed = factors.right(chance, "timed")
     mean, second = timed / chance, factors.right(timed, "squared") / chance * Wide.of(2.0)
     share = np.maximum(1 - (mean * mean / second).to_float(), 0.0)

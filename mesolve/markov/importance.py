@@ -15,7 +15,7 @@ from mesolve.linalg.communicator import Communicator
 from mesolve.linalg.regeneration import RegenerativeFactors
 from mesolve.linalg.solver import ROUGH
 from mesolve.linalg.wide import Wide
-from mesolve.markov.first_passage import Passage
+from mesolve.markov.first_passage import Hitting
 
 
 def below_peak(comm: Communicator, logs: Floats) -> Floats:
@@ -41,7 +41,7 @@ def path_depth(factors: RegenerativeFactors, starts: Wide) -> Floats:
     return below_peak(factors.comm, _visits(factors, starts)[-1])
 
 
-def passage_depth(passage: Passage, starts: Wide) -> Floats:
+def passage_depth(passage: Hitting, starts: Wide) -> Floats:
     """A path that will neither hit nor come back to a mode no longer matters."""
     factors, comm = passage.factors, passage.factors.comm
     hit, *rivals = (

@@ -43,6 +43,15 @@ def slowest_classes(factors: RegenerativeFactors, classes: Classes, among: Bools
     return _slowest(factors, classes, *_screen(factors, classes, among))
 
 
+def count_slowest(factors: RegenerativeFactors, classes: Classes) -> int:
+    """How many of the members' classes share the longest decay time."""
+    tied = classes.containing(factors.members)
+    if np.count_nonzero(tied) > 1:
+        times, tied = _screen(factors, classes, tied)
+        tied = _slowest(factors, classes, times, tied)[1] if np.count_nonzero(tied) > 1 else tied
+    return int(np.count_nonzero(tied))
+
+
 def decay_of_class(factors: RegenerativeFactors, classes: Classes, label: int, *, downstream: bool = False) -> Decay:
     """The decay of one class alone, or with the members that it leads to."""
     comm, own = factors.comm, classes.labels == label

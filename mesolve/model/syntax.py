@@ -29,6 +29,11 @@ class ReactionLine:
     place: Place
     label: str = ""
 
+    @property
+    def text(self) -> str:
+        """Without the rate."""
+        return f"{side_text(self.reactants)} {'->' if self.mass_action else '=>'} {side_text(self.products)}"
+
 
 def side_text(terms: tuple[Term, ...]) -> str:
     def shown(term: Term) -> str:

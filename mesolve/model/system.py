@@ -17,7 +17,6 @@ from mesolve.model.limits import MAX_COEFFICIENT, MAX_COUNT, MAX_REACTANTS
 from mesolve.model.places import Place
 from mesolve.model.program import Network, evaluate, propensities
 from mesolve.model.structure import Coefficient, Structure
-from mesolve.model.syntax import side_text
 
 _DEFAULT_START_SEARCH = 1000
 
@@ -123,9 +122,7 @@ class System:
         return self.evaluate(len(self.changes), states, time) > 0
 
     def reaction_text(self, r: int) -> str:
-        line = self.structure.document.reactions[r]
-        arrow = "->" if line.mass_action else "=>"
-        return f"{side_text(line.reactants)} {arrow} {side_text(line.products)}"
+        return self.structure.document.reactions[r].text
 
     def state_text(self, state: ArrayLike) -> str:
         return ", ".join(f"{name}={number_text(n)}" for name, n in zip(self.species, self._rows(state)[0], strict=True))
@@ -147,7 +144,8 @@ class System:
             node = next(filter(self.structure.mentions_time, self.structure.expressions))
             raise SolveError(
                 f"{purpose} needs a scheme that does not depend on the time t, but line {node.place.line} has "
-                f"'{to_text(node)[:60]}'. Use evolve or simulate, or give t a value."
+                f"'{to_text(node)[:60]}'. Use evolve or simulate, or give t a value. If the rates repeat, "
+                "stationary and quasi_stationary take their period= as an option."
             )
 
 

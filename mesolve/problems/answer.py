@@ -61,7 +61,8 @@ class Findings:
 class Output:
     """A result variable; or its part for one species or report, the `label`.
 
-    It runs `over` this rank's states, over the `counts` of the label, or over a list that is the same on every cut.
+    It runs `over` this rank's states, over the `counts` of the label, over the states in the rows of `counts` (a
+    "point"), or over a list that is the same on every cut. A list may be a flattened table with these `dims`.
     Its value is `signs * values`, and its error is judged against `scale`, by default the value itself.
 
     The loop goes on until the `wanted` entries have converged: by default all of a list, and the states that the
@@ -71,7 +72,7 @@ class Output:
 
     name: str
     values: Wide
-    over: Literal["state", "count", "list"] = "list"
+    over: Literal["state", "count", "point", "list"] = "list"
     label: str | None = None
     counts: Ints | None = None
     signs: Floats | float = 1.0
@@ -82,6 +83,8 @@ class Output:
     reason: str = ""
     error: Floats | float = 0.0
     precise: "PreciseValues | None" = None
+    dims: tuple[str, ...] = ()
+    has_log: bool = True
 
 
 class Importance(NamedTuple):
@@ -96,7 +99,7 @@ class Importance(NamedTuple):
 
 @dataclass
 class Answer(ABC):
-    """The outputs on one space. The first runs over the states, and `solved` marks those that have a value.
+    """The outputs on one space. Any that run over the states come first, and `solved` marks those that have a value.
 
     `error` is that of the linear algebra. With one free species, results hold the tail of `tails` as well.
     """

@@ -27,7 +27,7 @@ from mesolve.markov.multiprecision import (
 from mesolve.model.exact import ExactSystem
 from mesolve.problems.answer import Answer, Findings, Importance, Output, Problem
 from mesolve.problems.laws import LawAnswer
-from mesolve.space.exact_rates import precise_chain
+from mesolve.space.exact_rates import precise_chain, precise_flux
 from mesolve.space.request import Request
 from mesolve.space.statespace import StateSpace
 
@@ -186,6 +186,7 @@ class PreciseProblem(Problem):
             if (time := time and precise_relaxation(chain, members, law, time, tolerance)) is not None:
                 values["relaxation_time", None] = np.array([time], object)
         system, support = space.system, np.flatnonzero(rounded["probability"].mantissa)
+        values["flux", None] = precise_flux(self._exact, space, law, support)
         for output in answer.outputs:
             if output.name == "mean_count" and output.label is not None:
                 mean, variance = precise_moments(law[support], self._values(output, space.states[support]))

@@ -17,7 +17,8 @@ from mesolve.linalg.wide import Wide
 from mesolve.markov.importance import below_peak, feeding_depth, path_depth, route_depth
 from mesolve.markov.moments import Moments, Signed, marginal, moments
 from mesolve.problems.answer import OPEN_CUT_SAFETY, Answer, Findings, Importance, Output, Problem, significant
-from mesolve.problems.reports import NO_EXPONENTS, log10_distances, log10_sizes, report_values
+from mesolve.problems.flux import by_reaction, far_states, log10_terms, mean_rates
+from mesolve.problems.reports import NO_EXPONENTS, log10_distances, log10_sizes, report_values, values_under
 from mesolve.space.request import TAIL_DECADES, Request
 from mesolve.space.statespace import StateSpace
 
@@ -30,7 +31,6 @@ _SHALLOW = 6.0
 # In decades: the most visits to one state, for each exit.
 _LOW_BARRIER = 4.0
 _MOST_GOALS = 8
-_LARGEST_EXPONENT = 2**28
 
 
 @dataclass
@@ -46,6 +46,7 @@ class LawAnswer(Answer):
     ends: list[Bools] | None
     start_matters: bool
     sums: list[tuple[str, Moments, int]]
+    is_rare: Bools
     findings: Findings
     # Whether the process regenerates so often that the cut acts on the law only through single excursions.
     is_local: bool = False
@@ -87,7 +88,7 @@ class LawAnswer(Answer):
         if self.ends is not None or comm.max(logs + space.chain.total_rates().log10()) > self._exit_flux + _LOW_BARRIER:
             depth = np.minimum(own, route_depth(factors, goals, start if self.start_matters else None))
         if request.cover.max() >= 0:
-            covered = _cover_depth(request, space, logs)
+            covered = cover_depth(request, space, logs)
             feeding = feeding_depth(factors, self.law, Wide.indicator(space.size, covered == 0))
             depth = np.minimum.reduce([depth, covered, feeding])
         wanted = (depth <= TAIL_DECADES) | (space.at_start & self.start_matters)
@@ -114,12 +115,14 @@ class LawAnswer(Answer):
         return np.asarray(is_far & ~space.exposed)
 
     def _terms(self, logs: Floats) -> Iterator[Floats]:
-        """For each moment, how far each of its terms lies below the largest."""
+        """For each moment and each rare flux, how far each of its terms lies below the largest."""
         for name, found, orders in self.sums:
-            values = _values(self.space, name, self.law)
+            values = values_under(self.space.system, name, self.space.states, self.law)
             distances = log10_distances(values, found.sign * found.size.to_float()[0], found.size.log10()[0])
             for sizes in (log10_sizes(values), 2 * distances)[:orders]:
                 yield below_peak(self.space.comm, logs + sizes)
+        for terms in log10_terms(self.space, self.law, self.is_rare):
+            yield below_peak(self.space.comm, terms)
 
 
 class LawProblem(Problem):
@@ -146,10 +149,12 @@ def law_answer(
     anchors: Bools | None = None,
 ) -> LawAnswer:
     """`anchors` are those of a stationary law's closed classes."""
-    outputs, sums = _outputs(request, space, findings, law, stationary=anchors is not None)
+    outputs, sums, is_rare = _outputs(request, space, findings, law, stationary=anchors is not None)
     if not space.is_complete:
         outputs[0].essential = significant(space, law, _BULK_DECADES)
-    answer = LawAnswer(outputs, factors.members, error, law, request, space, law, factors, None, False, sums, findings)
+    answer = LawAnswer(
+        outputs, factors.members, error, law, request, space, law, factors, None, False, sums, is_rare, findings
+    )
     if anchors is not None:
         numbers = space.chain.halo.numbers(anchors)
         answer.start_matters, is_one_mode = numbers.size > 1, factors.states.tolist() == numbers.tolist()
@@ -160,11 +165,11 @@ def law_answer(
 
 def _outputs(
     request: Request, space: StateSpace, findings: Findings, law: Wide, *, stationary: bool
-) -> tuple[list[Output], list[tuple[str, Moments, int]]]:
-    """Also each species' and report's moments, and how many of them exist."""
+) -> tuple[list[Output], list[tuple[str, Moments, int]], Bools]:
+    """Also each species' and report's moments, with how many exist; and the reactions that fire in unlikely states."""
     system, outputs, sums = request.system, [Output("probability", law, "state")], []
     for name in (*system.species, *system.structure.reports):
-        values = _values(space, name, law)
+        values = values_under(system, name, space.states, law)
         missing = _missing_moments(space, findings, law, name, values, stationary=stationary)
         found = moments(space.comm, law, values if 1 not in missing else (np.zeros(space.size), NO_EXPONENTS))
         mean = Output("mean_count", found.size, label=name, signs=found.sign, scale=found.absolute)
@@ -174,18 +179,10 @@ def _outputs(
         sums.append((name, found, min(missing, default=3) - 1))
     if system.conservation.free.size > 1:
         outputs += [_marginal(request, space, law, s) for s in range(len(system.species))]
-    return outputs, sums
-
-
-def _values(space: StateSpace, name: str, law: Wide) -> Signed:
-    system = space.system
-    if name in system.species:
-        return space.states[:, system.species.index(name)].astype(np.float64), NO_EXPONENTS
-    values, exponents = report_values(system, name, space.states)
-    if exponents.size:
-        values = np.where(exponents > _LARGEST_EXPONENT, np.inf, values * (exponents > -_LARGEST_EXPONENT))
-        exponents = np.clip(exponents, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-    return np.where(law.mantissa > 0, values, 0.0), exponents
+    flux, is_rare = mean_rates(space, law)
+    has_tail = stationary and findings.power_law and space.comm.any(law.mantissa[space.exposed])
+    outputs.append(by_reaction("flux", flux, system, findings.power_law if has_tail else None))
+    return outputs, sums, is_rare
 
 
 def _missing_moments(
@@ -200,7 +197,7 @@ def _missing_moments(
         return {}
     missing = {order: (math.nan, why) for (label, order), why in findings.out_of_reach.items() if label == name}
     if stationary and (tail := findings.power_law) and comm.any(law.mantissa[space.exposed]):
-        far = system.start + np.array([[1e13], [1e14]]) * system.conservation.slopes[0]
+        far = far_states(system)
         ends = (
             report_values(system, name, far)
             if name not in system.species
@@ -223,7 +220,7 @@ def _marginal(request: Request, space: StateSpace, law: Wide, s: int) -> Output:
     return Output("marginal", values, "count", request.system.species[s], counts, wanted=wanted)
 
 
-def _cover_depth(request: Request, space: StateSpace, logs: Floats) -> Floats:
+def cover_depth(request: Request, space: StateSpace, logs: Floats) -> Floats:
     """Each covered count is a slice with its own peak. If every free species is covered, the whole box counts."""
     depth, states, free = np.full(space.size, np.inf), space.states, space.domain.free
     for s in np.flatnonzero(request.cover >= 0):

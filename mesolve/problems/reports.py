@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mesolve._kernels import Floats, Ints
-from mesolve.linalg.wide import BITS
+from mesolve.linalg.wide import BITS, Wide
 from mesolve.markov.moments import Signed
 from mesolve.model.expressions import Call, Node, Number, mentions, walk
 from mesolve.model.system import System
@@ -14,6 +14,7 @@ NO_EXPONENTS = np.empty(0, np.int64)
 _MOST_PRECISE = 50_000
 _FAST = ("exp", "factorial", "gamma", "binomial")
 _TAME_POWER = 8
+_LARGEST_EXPONENT = 2**28
 
 
 def grows_fast(system: System, name: str) -> bool:
@@ -47,6 +48,17 @@ def report_values(system: System, name: str, states: Ints | Floats) -> Signed:
     scales = np.zeros(values.size, np.int64)
     values[suspect], scales[suspect] = mantissas[rows.ravel()], exponents[rows.ravel()]
     return values, scales
+
+
+def values_under(system: System, name: str, states: Ints | Floats, law: Wide) -> Signed:
+    """A count or a report, for a sum over this law. A report is 0 where the law is."""
+    if name in system.species:
+        return states[:, system.species.index(name)].astype(np.float64), NO_EXPONENTS
+    values, exponents = report_values(system, name, states)
+    if exponents.size:
+        values = np.where(exponents > _LARGEST_EXPONENT, np.inf, values * (exponents > -_LARGEST_EXPONENT))
+        exponents = np.clip(exponents, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+    return np.where(law.mantissa > 0, values, 0.0), exponents
 
 
 def log10_sizes(values: Signed) -> Floats:

@@ -11,10 +11,11 @@ from mesolve.linalg.communicator import Communicator
 from mesolve.model.scheme import Scheme
 from mesolve.model.system import System
 from mesolve.problems.answer import Output
-from mesolve.results.solution import Solution, free_name
+from mesolve.results.solution import Solution, empty_value, free_name
 from mesolve.truncation.convergence import Estimate
 from mesolve.truncation.loop import Truncated
 
+_BY_STATE = ("state", "point")
 _ROUNDING = 2.0**-52
 # A result as a dataset: its table of states, its values with their logarithms, and a grid mostly empty.
 _BYTES_PER_VALUE = 100
@@ -24,29 +25,45 @@ def solution_of(
     scheme: Scheme, solver: str, system: System, truncated: Truncated, digits: int | None = None
 ) -> Solution:
     """Under MPI every rank gets all states' values if there is room for that. If not, only the first rank does."""
-    comm, rows, error, largest_log = truncated.comm, truncated.estimates[0].kept, 0.0, 0.0
-    solution = Solution(scheme, solver, system, truncated.states.compress(rows, axis=0))
+    comm, error, largest_log = truncated.comm, 0.0, 0.0
+    first = next(estimate for estimate in truncated.estimates if estimate.output.over in _BY_STATE)
+    rows, states = first.kept, truncated.states if first.output.counts is None else first.output.counts
+    if first.output.dims:
+        # The rows run over the phases and then the states. Each ends in a state's counts.
+        rows = np.asarray(rows.reshape(states[-1, 0] + 1, -1).any(axis=0))
+        states = states[: rows.size, -len(system.species) :]
+    solution = Solution(scheme, solver, system, states.compress(rows, axis=0))
     solution.details |= {"cut": truncated.cut, "states": truncated.total}
     taken, by_species = {*system.species, *system.structure.document.definitions}, dict[str, list[Any]]()
     for estimate in truncated.estimates:
         output, name = estimate.output, estimate.output.name
-        plain, logs, *texts = _values(estimate, rows if output.over == "state" else slice(None), digits)
+        chosen = rows if output.over in _BY_STATE and not output.dims else slice(None)
+        plain, logs, *texts = _values(estimate, chosen, digits)
         twins = {free_name(f"{name}_digits", taken): text for text in texts}
         if digits and not texts:
             solution.note(f"{_title(output)} has no further digits: it was found in doubles only.")
         known = estimate.kept & (output.fixed == 0) & (not texts)
         error = max(error, estimate.errors.max(initial=0.0, where=known))
-        largest_log = max(largest_log, math.log(10) * np.abs(logs).max(initial=0.0, where=np.isfinite(logs)))
-        if output.label is None:
-            if output.over == "state":
-                solution.by_state |= {name: plain, f"log10_{name}": logs, **twins}
-            else:
-                solution.scalars |= {name: float(plain[0]), f"log10_{name}": float(logs[0])}
-                solution.scalars |= {twin: text[0] for twin, text in twins.items()}
+        if output.has_log:
+            largest_log = max(largest_log, math.log(10) * np.abs(logs).max(initial=0.0, where=np.isfinite(logs)))
+        if output.over in _BY_STATE and output.dims:
+            is_whole = all(lacking is not output for lacking, _ in truncated.missing)
+            for twin, values in ((name, plain), (f"log10_{name}", logs)):
+                values[~estimate.kept] = empty_value(twin) if is_whole else math.nan
+                solution.by_state[twin] = values.reshape(-1, rows.size)[:, rows]
+        elif output.over in _BY_STATE:
+            solution.by_state |= {name: plain, f"log10_{name}": logs, **twins}
+        elif output.label is None:
+            log_twin = {free_name(f"log10_{name}", taken): logs} if output.has_log else {}
+            for twin, values in {free_name(name, taken): plain, **log_twin, **twins}.items():
+                if output.dims:
+                    solution.tables[twin] = (output.dims, values)
+                else:
+                    solution.scalars[twin] = values.item(0)
         elif output.counts is not None:
             solution.marginals[output.label] = (output.counts, plain, logs, *texts)
         else:
-            by_species.setdefault(name, []).append(plain)
+            by_species.setdefault(free_name(name, taken), []).append(plain)
             by_species.setdefault(free_name(f"log10_{name}", taken), []).append(logs)
             for twin, text in twins.items():
                 by_species.setdefault(twin, []).append(text)
@@ -63,7 +80,7 @@ def solution_of(
     # Rounding the rates, and the arithmetic, leave this much.
     floor = _ROUNDING * (largest_log + 2 * math.sqrt(truncated.total) + 2)
     solution.scalars["error_estimate"] = comm.max(error + floor)
-    if comm.size > 1:
+    if comm.size > 1 and first.output.over == "state":
         _collect(comm, solution)
     return solution
 

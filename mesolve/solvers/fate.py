@@ -11,7 +11,7 @@ from mesolve.solvers.first_passage import solve_first_passage
 from mesolve.solvers.hints import add_hints
 from mesolve.solvers.job import Job
 from mesolve.solvers.methods import by_method
-from mesolve.solvers.options import DEFAULT_RTOL, Counts, Options
+from mesolve.solvers.options import DEFAULT_RTOL, Counts, Names, Options
 from mesolve.solvers.quasi_stationary import solve_quasi_stationary
 from mesolve.solvers.reduction import reduction_of
 from mesolve.solvers.stationary import solve_stationary
@@ -30,6 +30,7 @@ def solve(
     layout: str = "grid",
     relaxation: bool = False,
     digits: int | None = None,
+    sensitivity: Names | None = None,
 ) -> xr.Dataset:
     """The result that the scheme's fate calls for. `attrs["fate"]` says which:
 
@@ -40,7 +41,9 @@ def solve(
 
     The options are those of `quasi_stationary`.
     """
-    options = Options(rtol, cover, bounds, engine, method, max_states, layout, relaxation, digits=digits)
+    options = Options(
+        rtol, cover, bounds, engine, method, max_states, layout, relaxation, digits=digits, sensitivity=sensitivity
+    )
     solution = fate_solution(with_until(scheme, until), options)
     add_hints(solution)
     return solution.to_dataset(layout)

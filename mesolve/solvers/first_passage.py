@@ -8,8 +8,9 @@ from mesolve.problems.first_passage import FirstPassageProblem
 from mesolve.results.solution import Solution
 from mesolve.solvers.job import Job
 from mesolve.solvers.methods import by_method
-from mesolve.solvers.options import DEFAULT_RTOL, Counts, Options
+from mesolve.solvers.options import DEFAULT_RTOL, Counts, Names, Options
 from mesolve.solvers.reduction import passage_without_idle_species
+from mesolve.solvers.variants import variant
 
 
 def first_passage(
@@ -24,13 +25,14 @@ def first_passage(
     max_states: int | None = None,
     layout: str = "grid",
     digits: int | None = None,
+    sensitivity: Names | None = None,
 ) -> xr.Dataset:
     """By start state: `hit_probability`, and given a hit the `mean_time` and `time_variance`.
 
     The result holds the states that the scheme's start can reach, and with `cover` every count up to
     it. The options are those of `quasi_stationary`.
     """
-    options = Options(rtol, cover, bounds, engine, method, max_states, layout, digits=digits)
+    options = Options(rtol, cover, bounds, engine, method, max_states, layout, digits=digits, sensitivity=sensitivity)
     return first_passage_solution(with_until(scheme, until), options).to_dataset(layout)
 
 
@@ -41,4 +43,5 @@ def first_passage_solution(scheme: Scheme, options: Options) -> Solution:
 
 
 def solve_first_passage(job: Job) -> Solution:
-    return passage_without_idle_species(job, FirstPassageProblem)
+    kind, arguments = variant(job, FirstPassageProblem)
+    return passage_without_idle_species(job, kind, **arguments)

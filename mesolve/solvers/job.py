@@ -67,6 +67,7 @@ class Job:
         truncated = truncation.converge(problem, solver, is_last_resort=self.method.is_last_resort)
         solver.release()
         solution = solution_of(self.scheme, kind.name, system, truncated, self.options.digits)
+        solution.parameters = tuple(self.options.sensitivity or ())
         has_eigenvalue = "mte" in solution.scalars or "relaxation_time" in solution.scalars
         solution.details = {
             "until": to_text(system.structure.until) if kind.absorbing else None,

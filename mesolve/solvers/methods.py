@@ -55,7 +55,8 @@ class Method:
 
 def by_method(scheme: Scheme, name: str, options: Options, work: Callable[[Method], Solution]) -> Solution:
     """Do the `work` of the public function called `name`, by whichever method suits."""
-    system_of(scheme).require_autonomous(name)
+    if options.period is None:
+        system_of(scheme).require_autonomous(name)
     comm = current_communicator()
     with comm.collective(), silenced() if comm.rank else progress(name):
         if comm.size > 1:
@@ -82,7 +83,7 @@ def _chosen(comm: Communicator, free: int, options: Options, work: Callable[[Met
                 return on_first_rank(Method(options, is_iterative=True))
             return work(Method(options, comm, is_iterative=True))
 
-    if options.method == "direct" or (options.method == "auto" and free == 1):
+    if options.method == "direct" or options.period is not None or (options.method == "auto" and free == 1):
         return on_first_rank(Method(options))
     if options.method == "iterative":
         if options.relaxation:

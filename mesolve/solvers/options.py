@@ -1,7 +1,7 @@
 """The options that the long-run solvers share, checked once."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from mesolve.space.enumeration import MAX_STATES
 from mesolve.space.request import TAIL_DECADES, Request
 
 Counts = Mapping[str, int]
+Names = str | Iterable[str]
 
 DEFAULT_RTOL = 1e-10
 _RTOL_RANGE = (1e-13, 0.1)
@@ -41,6 +42,8 @@ class Options:
     relaxation: bool = False
     digits: int | None = None
     deep_tail: bool = True
+    sensitivity: Names | None = None
+    period: float | str | None = None
 
     def __post_init__(self) -> None:
         least, most = _RTOL_RANGE
@@ -56,6 +59,14 @@ class Options:
             if self.method == "iterative":
                 raise SchemeError('digits needs elimination. Leave out method="iterative".')
             object.__setattr__(self, "method", "direct")
+        if self.sensitivity is not None:
+            object.__setattr__(self, "sensitivity", checked_names(self.sensitivity))
+        if self.period is not None and (self.relaxation or self.sensitivity):
+            raise SchemeError("with a period there is no relaxation time and no sensitivity. Leave those out.")
+        if self.period is not None and self.method == "iterative":
+            raise SchemeError('a period has a method of its own. Leave out method="iterative".')
+        if self.digits and (self.sensitivity or self.period is not None):
+            raise SchemeError("digits applies neither to a sensitivity nor to a period. Leave it out.")
 
     def request(self, system: System, max_states: int, *, absorbing: bool, by_start: bool = False) -> Request:
         cover, walls = (
@@ -73,12 +84,28 @@ class Options:
     def recorded(self) -> dict[str, Any]:
         """What a result must record for the job to be run again."""
         counts = {"cover": counts_text(self.cover), "bounds": counts_text(self.bounds)}
-        return {"rtol": float(self.rtol), **counts, "digits": self.digits}
+        return {
+            "rtol": float(self.rtol),
+            **counts,
+            "digits": self.digits,
+            "sensitivity": ", ".join(self.sensitivity or ()) or None,
+        }
 
 
 def check_choice(option: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise SchemeError(f"{option} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def checked_names(given: Names) -> tuple[str, ...]:
+    """The parameters of `sensitivity`. One text may hold several, with commas between them."""
+    names = tuple(map(str.strip, given.split(","))) if isinstance(given, str) else given
+    names = tuple(names) if isinstance(names, Iterable) else names
+    if not isinstance(names, tuple) or not all(isinstance(name, str) for name in names):
+        raise SchemeError(f"sensitivity lists parameters by name, such as ['N', 'mu']; got {given!r:.60}.")
+    if twice := [name for k, name in enumerate(names) if name in names[:k]]:
+        raise SchemeError(f"sensitivity names {twice[0]} twice.")
+    return tuple(map(str, names))
 
 
 def checked_max_states(max_states: int | None) -> int:

@@ -39,9 +39,7 @@ def reduction_of(job: Job, *, absorbing: bool) -> Reduction | None:
     if len(free) == 1 or all(system.conservation.ceiling(system.start, s) < math.inf for s in free):
         return None
     has_until, changed = absorbing and structure.document.until is not None, _changed(system)
-    used = (system.reactants > 0) | np.array(
-        [_mentioned(system, rate) for rate in structure.expressions[: len(changed)]]
-    )
+    used = _used(system)
     kept = np.isin(system.species, list(checked_counts(system, "bounds", job.options.bounds)))
     kept |= _mentioned(system, structure.until) & has_until
     for reset in structure.resets:
@@ -79,16 +77,16 @@ def law_without_idle_species(job: Job, kind: type[Problem], **arguments: object)
             return job.solve(kind, **arguments)
         except SolveError as error:
             solution.note(f"The law of all species together was not found: {error}")
-    return _hiding(solution, reduction.dropped, growing & reduction.has_only_counters)
+    return hiding(solution, reduction.dropped, growing & reduction.has_only_counters)
 
 
-def passage_without_idle_species(job: Job, kind: type[Problem]) -> Solution:
+def passage_without_idle_species(job: Job, kind: type[Problem], **arguments: object) -> Solution:
     """The values hold for any start count of an idle species, and are repeated for a range of them."""
     system, conservation = job.system, job.system.conservation
     reduction = reduction_of(job, absorbing=True) if system.structure.document.until is not None else None
     if reduction is None or not np.isin(reduction.system.conservation.free, conservation.free).all():
-        return job.solve(kind)
-    solution, cover = job.solve(kind, reduction.system), checked_counts(system, "cover", job.options.cover)
+        return job.solve(kind, **arguments)
+    solution, cover = job.solve(kind, reduction.system, **arguments), checked_counts(system, "cover", job.options.cover)
     idle = np.setdiff1d(conservation.free, reduction.system.conservation.free)
     room = min(int((_MOST_CELLS / len(solution.states)) ** (1 / idle.size)), _REPEATS)
     points, rows = solution.states, np.arange(len(solution.states))
@@ -113,6 +111,12 @@ def _changed(system: System) -> Bools:
     return np.asarray(changed)
 
 
+def _used(system: System) -> Bools:
+    """By reaction and species: whether the rate depends on it."""
+    rates = system.structure.expressions[: len(system.changes)]
+    return np.asarray((system.reactants > 0) | np.array([_mentioned(system, rate) for rate in rates]))
+
+
 def _mentioned(system: System, node: Node) -> Bools:
     names = {name.name for name in mentions(node)}
     return np.array([species in names for species in system.species])
@@ -130,14 +134,16 @@ def _without(system: System, dropped: Bools, *, has_only_counters: bool) -> Redu
 
 def _still_counting(system: System, solution: Solution, absorbing: bool) -> Bools:
     """By species: whether it is changed by a reaction that fires under the law, and does not end the process."""
-    states = solution.states[solution.by_state.get("log10_probability", np.full(1, -np.inf)) > -np.inf]
+    logs = np.atleast_2d(solution.by_state.get("log10_probability", np.full(1, -np.inf)))
+    states = solution.states[(logs > -np.inf).any(axis=0)]
     fires = system.propensities(states) > 0
     for r, change in enumerate(solution.system.changes if absorbing else ()):
         fires[:, r] &= ~system.ended(states + change) | any(draw.reaction == r for draw in solution.system.draws)
     return np.asarray(_changed(system)[fires.any(axis=0)].any(axis=0))
 
 
-def _hiding(solution: Solution, dropped: Bools, infinite: Bools) -> Solution:
+def hiding(solution: Solution, dropped: Bools, infinite: Bools, why: str | None = None) -> Solution:
+    """Take out of a result all that depends on the `dropped` species."""
     system, names = solution.system, solution.reported
     solution.hidden = tuple(np.array(system.species)[dropped].tolist())
     reports = [
@@ -146,8 +152,16 @@ def _hiding(solution: Solution, dropped: Bools, infinite: Bools) -> Solution:
     for name, values in solution.by_species.items():
         values[np.append(dropped, reports).astype(np.bool_)] = math.nan
         values[: dropped.size][infinite] = math.inf if "mean_count" in name else math.nan
+    unknown = {
+        "species": np.append(dropped, reports).astype(np.bool_),
+        "reaction": (_used(system) & dropped).any(axis=1),
+    }
+    for dims, values in solution.tables.values():
+        table = values.reshape([-1 if dim == "time" else len(solution.labels(dim)) for dim in dims])
+        for dim in unknown.keys() & dims:
+            np.moveaxis(table, dims.index(dim), 0)[unknown[dim]] = math.nan
     solution.marginals = {name: law for name, law in solution.marginals.items() if name not in solution.hidden}
     for s in np.flatnonzero(dropped):
-        cause = "only counts, and grows without limit" if infinite[s] else "does not act on the rest"
+        cause = "only counts, and grows without limit" if infinite[s] else why or "does not act on the rest"
         solution.note(f"{names[s]} {cause}. The law is that of the other species.")
     return solution

@@ -16,6 +16,7 @@ from mesolve.model.expressions import Node, to_text
 from mesolve.model.program import STACK_SIZE, Network
 from mesolve.model.system import System
 from mesolve.space.channels import Channels, channels_within
+from mesolve.space.domain import NO_LIMIT
 from mesolve.space.exact_draws import outcome_chances
 from mesolve.space.statespace import AUGMENTED, StateSpace
 from mesolve.space.stepping import Resets, apply_resets, resets_of
@@ -58,6 +59,22 @@ def precise_chain(
             raise _decided_by_rounding(system, system.structure.expressions[r], space.states[unseen[0]])
     sources, targets, rates = map(np.concatenate, zip(*parts, strict=True))
     return PreciseChain(sources, targets, rates, exits, space.chain.points), leaks
+
+
+def precise_flux(exact: ExactSystem, space: StateSpace, law: Numbers, support: Ints) -> Numbers:
+    """By reaction: the mean rate of the firings that the user's bounds allow."""
+    system, walls, flux = space.system, space.domain.walls, filled(len(space.system.changes))
+    for r in range(flux.size):
+        rows = support[(space.states[support] >= system.reactants[r]).all(axis=1)]
+        if walls.min() == NO_LIMIT:
+            flux[r] += (law[rows] * exact.propensities(r, space.states[rows])).sum()
+            continue
+        sources, landings, rates, _ = _jumps(exact, channels_within(system, space.domain), r, rows, space.states)
+        if system.structure.resets:
+            origins = space.states[sources].astype(np.float64)
+            landings = _after_resets(system.network, resets_of(system), origins, landings.astype(np.float64))
+        flux[r] += (law[sources] * rates)[(landings <= walls).all(axis=1)].sum()
+    return flux
 
 
 def _jumps(

@@ -54,6 +54,7 @@ def compare(
     formula   text in the scheme's parameters. For a quantity by state it may use the species' names, or `n`.
     grid      as in `sweep`. For a quantity by state, a species' name chooses counts; by default all are compared.
     quantity  "mte", "relaxation_time", "mean_count", "variance"; by state "probability", "hit_probability", "mean_time"
+              or one of outcomes, flux or sensitivity, such as "end_probability", "flux[0]" or "mte_sensitivity[N]"
     along     the parameter N; by default the one with the most values. If none exceeds 1, the limit is at 0.
     at        compare at one state, which may move with the parameters: {"A": "N/2"}
     species   whose "mean_count" or "variance" is meant
@@ -70,7 +71,11 @@ def compare(
     logs = xr.Dataset({name: (table.log10.dims, values) for name, values in judged.items()}, table.log10.coords)
     variables = _verdicts(question, logs, axis)
     columns = {"exact": log10_exact, "formula": log10_formula, "ratio": log_ratio / math.log(10)}
-    meanings = {"exact": f"exact {LONG_NAMES[quantity]}", "formula": "value of the formula", "ratio": "exact/formula"}
+    meanings = {
+        "exact": f"exact {LONG_NAMES[question.quantity]}",
+        "formula": "value of the formula",
+        "ratio": "exact/formula",
+    }
     with np.errstate(over="ignore"):
         for name, log10 in columns.items():
             plain = 10.0**log10 * (1 if name == "exact" else np.where(signs < 0, -1, 1))

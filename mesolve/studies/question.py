@@ -11,25 +11,18 @@ import xarray as xr
 from mpmath import mp
 
 from mesolve._errors import SchemeError, SolveError
+from mesolve.markov.sensitivity import ACCURACY
 from mesolve.model.limits import MAX_COUNT
 from mesolve.model.places import suggestion
 from mesolve.model.scheme import Scheme, system_of
 from mesolve.solvers.options import check_choice, checked_counts
 from mesolve.studies.asymptotics import finest_rtol, is_about_rtol
 from mesolve.studies.formula import Formula
+from mesolve.studies.quantities import quantity_of
 from mesolve.studies.sweep import sweep
 from mesolve.studies.sweep.grid import Axes, Grid, point_text
 from mesolve.studies.sweep.points import INVALID, OK
 
-SOLVER_FOR = {
-    "mte": "quasi_stationary",
-    "relaxation_time": "solve",
-    "mean_count": "solve",
-    "variance": "solve",
-    "probability": "solve",
-    "hit_probability": "first_passage",
-    "mean_time": "first_passage",
-}
 BY_STATE = ("probability", "hit_probability", "mean_time")
 # A distribution with more states than this is compared at this many, evenly spread.
 _MOST_STATES = 3000
@@ -41,8 +34,9 @@ class Question:
     """`grid` holds the parameters alone. The states are chosen by `count_axes` or by `at`, or else are all taken."""
 
     def __init__(self, scheme: Scheme, formula: str, axes: Axes, quantity: str, at: Any, species: str | None) -> None:
-        check_choice("quantity", quantity, tuple(SOLVER_FOR))
         system = system_of(scheme)
+        self.source = quantity_of(quantity, system)
+        quantity = self.source.variable
         self.scheme, self.quantity = scheme, quantity
         self.free: list[str] = [system.species[s] for s in system.conservation.free]
         # `n` is the customary name for the count.
@@ -59,6 +53,7 @@ class Question:
         self._species = self._checked_species(species)
         is_free_of_counts = not self.formula.names & self.aliases.keys()
         self.is_by_state = bool(self._at or self.count_axes or quantity == "probability" or not is_free_of_counts)
+        self.is_by_state |= self.source.solver == "outcomes" and quantity in BY_STATE
         self.is_whole_law = self.is_by_state and len(self._at) + len(self.count_axes) < len(self.free)
 
     def solve(self, executor: Executor | None, workers: int | None, options: dict[str, Any]) -> "Table":
@@ -71,8 +66,10 @@ class Question:
         options = options | {"cover": cover or None}
         if self.quantity == "relaxation_time":
             options["relaxation"] = True
+        if isinstance(self.source.label, str):
+            options["sensitivity"] = [self.source.label]
         axes = {axis.names: axis.values for axis in self.grid.axes}
-        options |= {"solver": SOLVER_FOR[self.quantity], "distributions": self.is_by_state}
+        options |= {"solver": self.source.solver, "distributions": self.is_by_state}
         for attempt in [options] if "rtol" in options else [options | {"rtol": finest_rtol(self.scheme)}, options]:
             swept = sweep(self.scheme, axes, executor=executor, workers=workers, **attempt)
             if not any(map(is_about_rtol, swept["message"].values.flat)):
@@ -85,19 +82,21 @@ class Question:
         if OK not in status:
             place = f"at {point_text(next(iter(self.grid)))}: " if self.grid.axes else ""
             raise (SchemeError if status[0] == INVALID else SolveError)(place + swept["message"].values.flat[0])
-        if self.quantity not in swept:
+        if self._named(self.quantity) not in swept:
             fate = swept["fate"].values.ravel()[status == OK][0]
             raise SolveError(f"there is no {self.quantity}: the scheme's fate is '{fate}'. Compare hit_probability.")
 
     def _chosen(self, swept: xr.Dataset, states: list[dict[str, int]]) -> xr.DataArray:
         """The log10 of the exact values."""
-        if self._species:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                logs: xr.DataArray = xr.apply_ufunc(
-                    np.log10, swept[self.quantity].sel(species=self._species, drop=True)
-                )
+        name = self._named(f"log10_{self.quantity}")
+        if isinstance(self.source.label, str):
+            # A sensitivity has a sign, and no twin. Its size is compared, and its own accuracy counts.
+            swept["error_estimate"] = np.maximum(swept["error_estimate"], ACCURACY)
+            with np.errstate(divide="ignore"):
+                logs: xr.DataArray = xr.apply_ufunc(np.log10, abs(self._labelled(swept[self._named(self.quantity)])))
             return logs
-        name = f"log10_{self.quantity}"
+        if self._species or self.source.label is not None:
+            return self._labelled(swept[name])
         if not self.is_by_state:
             return swept[name]
         law = swept[f"{name}_by_state" if f"{name}_by_state" in swept else name]
@@ -109,6 +108,13 @@ class Question:
             law = law.reindex({species: np.unique(counts)})
             law = law.sel({species: xr.DataArray(counts, dims=self.grid.dims)}).drop_vars(species)
         return law.transpose(*self.grid.dims, ...)
+
+    def _named(self, name: str) -> str:
+        return self.source.name_in(system_of(self.scheme), name)
+
+    def _labelled(self, table: xr.DataArray) -> xr.DataArray:
+        labels = [label for label in (self._species, self.source.label) if label is not None]
+        return table.sel(dict(zip(table.dims[-len(labels) :], labels, strict=True)), drop=True)
 
     def _free(self, name: str) -> str:
         if name not in self.aliases:
@@ -134,9 +140,9 @@ class Question:
         return chosen
 
     def _checked_species(self, species: str | None) -> str | None:
-        if self.quantity not in ("mean_count", "variance"):
+        if self.source.of != "species":
             if species is not None:
-                raise SchemeError("species applies only to mean_count and variance.")
+                raise SchemeError("species applies only to mean_count, variance and the other quantities by species.")
             return None
         if species is None and len(self.free) == 1:
             return self.free[0]

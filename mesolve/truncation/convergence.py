@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mesolve._kernels import Bools, Floats, Int32s, kernel
+from mesolve._kernels import Bools, Floats, Int32s, Ints, kernel
 from mesolve.linalg.communicator import SERIAL
 from mesolve.linalg.directory import Directory, Transfer
 from mesolve.linalg.wide import Wide, narrow, over
@@ -87,7 +87,7 @@ class History:
         )
         if earlier is not output and output.over != "list":
             if output.counts is not None and earlier.counts is not None:
-                transfer = Directory(SERIAL, earlier.counts[:, np.newaxis]).transfer(output.counts[:, np.newaxis])
+                transfer = Directory(SERIAL, _rows(earlier.counts)).transfer(_rows(output.counts))
             elif (transfer := self._transfers.get(k)) is None:  # type: ignore[assignment]
                 transfer = self._transfers[k] = directory.transfer(self._cuts[-1][0].points)
             values, found = transfer(values), transfer.found
@@ -112,6 +112,10 @@ def changes(output: Output, other: Output) -> Floats:
 def rescaled(output: Output, relative: Floats) -> tuple[Wide, Floats]:
     """Values and signs, from values in units of the output's scale."""
     return (output.scale or output.values) * Wide.of(np.abs(relative)), np.where(relative < 0, -1.0, 1.0)
+
+
+def _rows(counts: Ints) -> Ints:
+    return counts if counts.ndim == 2 else counts[:, np.newaxis]
 
 
 def _remainder(latest: Floats, diverging: bool = True) -> Floats:

@@ -64,3 +64,14 @@ def test_reports_and_marginals(case, method):
 @pytest.mark.parametrize("case", cases("awkward"))
 def test_queues_and_heavy_tails(case):
     assert_holds(case)
+
+
+@pytest.mark.parametrize("case", cases("seasons"))
+def test_seasons(case):
+    assert_holds(case)
+
+
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+@pytest.mark.parametrize("case", cases("outcomes", "sensitivities"))
+def test_outcomes_and_sensitivities(case, method):
+    assert_holds(case, method=method)

@@ -32,6 +32,19 @@ def run_on_both(folder, script):
     assert (done.returncode, done.stdout.count("finished")) == (0, 2), done.stderr
 
 
+def test_outcomes_and_sensitivities(tmp_path):
+    script = """
+from iterative_checks import assert_agrees_with_elimination
+assert_agrees_with_elimination("outcomes", mesolve.load("predator-prey", K=8), {"until": "Y == 0"})
+for size, call in ((3, mesolve.quasi_stationary), (10, mesolve.quasi_stationary), (3, mesolve.first_passage)):
+    options = {"scheme": scheme.with_values(K=size, A=1, B=1), "sensitivity": ["K", "R0"]}
+    shared, exact = call(**options, method="iterative"), call(**options, method="direct")
+    for name in (name for name in exact.data_vars if name.endswith("sensitivity")):
+        assert shared[name].values == pytest.approx(exact[name].values, rel=1e-8)
+"""
+    run_on_both(tmp_path, script)
+
+
 def test_every_rank_agrees_with_elimination(tmp_path):
     script = """
 from iterative_checks import CASES, assert_agrees_with_elimination

@@ -16,8 +16,8 @@ from mesolve.cli.verbs.sweep import failure_lines, require_no_failures
 if TYPE_CHECKING:
     import xarray as xr
 
-_BY_STATE = ("probability", "hit_probability", "mean_time")
-_QUANTITIES = ("mte", "relaxation_time", "mean_count", "variance", *_BY_STATE)
+_BY_STATE = ("probability", "hit_probability", "mean_time", "end_probability", "end_time")
+_QUANTITIES = ("mte", "relaxation_time", "mean_count", "variance", *_BY_STATE, "duration", "firings[0]", "flux[0]")
 _STATES_SHOWN = 16
 
 
@@ -26,7 +26,10 @@ _STATES_SHOWN = 16
 @click.argument("formula")
 @click.argument("values", nargs=-1, metavar="[NAME=VALUES]...")
 @click.option(
-    "--quantity", type=click.Choice(_QUANTITIES), default="mte", help="What the formula is for.  [default: mte]"
+    "--quantity",
+    metavar="NAME",
+    default="mte",
+    help=f"What the formula is for: {', '.join(_QUANTITIES)}, ...  [default: mte]",
 )
 @click.option("--along", metavar="NAME", help="The parameter that grows.  [default: the one with most values]")
 @click.option("--at", multiple=True, metavar="SPECIES=COUNT", help="Compare at one state, such as A=N/2.")

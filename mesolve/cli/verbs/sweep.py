@@ -17,8 +17,10 @@ from mesolve.cli.options import (
     COUNT,
     digits_option,
     given,
+    period_option,
     relaxation_option,
     scheme_arguments,
+    sensitivity_option,
     solver_options,
     until_option,
 )
@@ -28,10 +30,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _ALIASES = {"qsd": "quasi_stationary", "passage": "first_passage"}
-_SOLVERS = ("qsd", "stationary", "passage", "solve", "evolve", "wkb", "simulate", *_ALIASES.values())
-_SOLVER_HELP = "qsd, stationary, passage, solve, evolve, wkb or simulate.  [default: qsd]"
+_SOLVERS = ("qsd", "stationary", "passage", "outcomes", "solve", "evolve", "wkb", "simulate", *_ALIASES.values())
+_SOLVER_HELP = "qsd, stationary, passage, outcomes, solve, evolve, wkb or simulate.  [default: qsd]"
 _ROWS_WHEN_SAVED, _FAILURES_SHOWN = 20, 3
-_NOT_SHOWN = ("log10_", "error_estimate", "time_variance", "doomsday_time", "message", "reason")
+_NOT_SHOWN = ("log10_", "error_estimate", "time_variance", "flux", "doomsday_time", "message", "reason")
 
 
 @click.command(epilog=GRID_HELP)
@@ -44,6 +46,8 @@ _NOT_SHOWN = ("log10_", "error_estimate", "time_variance", "doomsday_time", "mes
 @until_option
 @relaxation_option
 @digits_option
+@sensitivity_option
+@period_option
 @solver_options
 @click.option("--times", metavar="VALUES", help="For evolve, wkb and simulate, such as 0:10:0.5.")
 @click.option("--atol", type=float, help="For evolve: the probability that may be misplaced.")
@@ -76,7 +80,9 @@ def sweep(
     result = mesolve.sweep(scheme, grid, solver=solver, path=output.path, force=force, **given(chosen))
     if is_first_rank():
         columns = scalar_columns(result)
-        summary = "" if output.as_json else _summary(result, columns, is_saved=bool(output.path or table))
+        # With seasons the MTE is the main result, and it needs no row for each phase.
+        shown = scalar_columns(result.drop_dims("time")) if "period" in result.attrs and "mte" in result else columns
+        summary = "" if output.as_json else _summary(result, shown, is_saved=bool(output.path or table))
         is_drawable = result.attrs["failures"] < result.attrs["points"]
         rest = dataclasses.replace(output, path=None, picture=None)
         rest.deliver(result, summary, columns | {name: result.attrs[name] for name in ("points", "failures")})

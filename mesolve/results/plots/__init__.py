@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from mesolve._errors import SchemeError
+from mesolve.results.solution import sensitivities
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,6 +17,7 @@ _MODULES = {
     "quasi_stationary": "distribution",
     "first_passage": "passage",
     "paths": "paths",
+    "outcomes": "outcomes",
     "evolve": "evolution",
     "wkb": "wkb",
     "simulate": "simulation",
@@ -35,8 +37,14 @@ def plot(dataset: xr.Dataset) -> "Figure":
             "plot takes a dataset that mesolve made, with its attributes. For a file, use xarray.load_dataset first."
         )
     figure = _new_figure()
+    module = (
+        "sensitivity"
+        if _MODULES[solver] in ("distribution", "passage") and sensitivities(dataset)
+        else _MODULES[solver]
+    )
+    module = "evolution" if module == "distribution" and "time" in dataset.dims else module
     try:
-        importlib.import_module(f"{__name__}.{_MODULES[solver]}").draw(dataset, figure)
+        importlib.import_module(f"{__name__}.{module}").draw(dataset, figure)
     except KeyError as error:
         raise SchemeError(f"plot needs a part of the result that was left out: {error}. Give it all.") from error
     return figure

@@ -21,16 +21,19 @@ _MARKERS_UP_TO = 60
 
 def draw(dataset: xr.Dataset, figure: Figure) -> None:
     names, log10 = varying_species(dataset), log10_probability(dataset)
-    if "log10_mte" in dataset:
-        figure.suptitle(f"Quasi-stationary distribution, MTE {power_of_ten(float(dataset['log10_mte']))}")
-    else:
-        figure.suptitle("Stationary distribution")
+    figure.suptitle(title(dataset))
     # A two-state switch, or a count that is certain, makes a poor axis for a map.
     broad = [name for name in names if tabulate(log10, [name])[0][0].size > 2]
     if len(broad) == 2 and len(names) == 2:
         _draw_map(dataset, names, figure)
     else:
         _draw_marginals(dataset, broad or names, figure)
+
+
+def title(dataset: xr.Dataset) -> str:
+    if "log10_mte" in dataset:
+        return f"Quasi-stationary distribution, MTE {power_of_ten(float(dataset['log10_mte']))}"
+    return "Stationary distribution"
 
 
 def draw_counts(axes: Axes, counts: Ints, values: Floats) -> None:

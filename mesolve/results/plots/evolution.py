@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mesolve._errors import SchemeError
 from mesolve._kernels import Floats
 from mesolve.results.plots.axes import label_decades, marginal, varying_species, with_dimension
-from mesolve.results.plots.distribution import draw_counts
+from mesolve.results.plots.distribution import draw_counts, title
 
 _MOST_PANELS, _MOST_LAWS = 6, 6
 _VISIBLE_DECADES = 4
@@ -22,7 +22,7 @@ def draw(dataset: xr.Dataset, figure: Figure) -> None:
     if not names:
         raise SchemeError("there is nothing to plot: a conservation law fixes the selected species. Select a free one.")
     has_passage = "survival" in dataset
-    figure.suptitle("Distribution over time")
+    figure.suptitle(f"{title(dataset)}, over a period" if "period" in dataset.attrs else "Distribution over time")
     figure.set_size_inches(9, 1 + 2.6 * (len(names) + has_passage))
     rows = figure.subplots(len(names) + has_passage, 2, squeeze=False)
     for name, (course, laws) in zip(names, rows, strict=False):

@@ -12,14 +12,24 @@ from mesolve._errors import SchemeError
 from mesolve._kernels import Floats
 from mesolve.results.plots.axes import finite, label_decades
 
-_SHOWN = ("log10_mte", "log10_hit_probability", "log10_mean_time", "mean_count", "log10_relaxation_time", "action")
+_SHOWN = (
+    "log10_mte",
+    "log10_hit_probability",
+    "log10_mean_time",
+    "log10_duration",
+    "mean_count",
+    "log10_relaxation_time",
+    "action",
+)
+_SENSITIVITIES = ("mte_sensitivity", "hit_probability_sensitivity", "mean_time_sensitivity", "mean_count_sensitivity")
 _FALLBACKS = ("mean_time", "hit_probability", "mte")
 _MOST_MAPS, _MOST_LABELS, _MARKERS_UP_TO = 12, 10, 40
 
 
 def draw(dataset: xr.Dataset, figure: Figure) -> None:
-    names = [name for name in _SHOWN if name in dataset and np.isfinite(dataset[name]).any()]
+    names = [name for name in _SHOWN if name in dataset.data_vars and np.isfinite(dataset[name]).any()]
     names = names or [name for name in _FALLBACKS if name in dataset and np.isfinite(dataset[name]).any()]
+    names += [name for name in _SENSITIVITIES if name in dataset.data_vars and np.isfinite(dataset[name]).any()][:2]
     if not names:
         raise SchemeError("there is nothing to plot: no point of the sweep has a finite result.")
     dims = [str(dim) for dim, size in dataset["status"].sizes.items() if size > 1]

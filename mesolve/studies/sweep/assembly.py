@@ -40,7 +40,7 @@ class Assembly:
                 if name in MEANS:
                     self._means[name].add(value)
                 else:
-                    self._column(name)[point] = value
+                    self._store(name, point, value)
         self.scalars = self._dataset()
 
     def common_fault(self) -> SchemeError | None:
@@ -58,6 +58,11 @@ class Assembly:
             return
         with replacing(path) as temporary:
             self._laws.write(self.scalars, temporary)
+
+    def _store(self, name: str, point: int, value: Any) -> None:
+        """A table may come flattened."""
+        column = self._column(name)
+        column[point] = np.reshape(value, column.shape[1:]) if column.ndim > 2 else value
 
     def _column(self, name: str) -> Any:
         if name not in self._columns:
@@ -77,7 +82,7 @@ class Assembly:
         coords = grid.coordinates()
         for name, about in sorted(self._about.items()):
             if "values" in about:
-                coords[name] = (name, np.array(about["values"]), {"long_name": about["long_name"]})
+                coords[name] = (about["dims"], np.array(about["values"]), {"long_name": about["long_name"]})
         return xr.Dataset(variables, coords, self._attributes())
 
     def _attributes(self) -> dict[str, Any]:

@@ -42,7 +42,8 @@ def sweep(
 
     grid           values by parameter, as in {"c": [2, 3], "N": range(10, 101, 10)}. The key ("c", "d") with
                    values [(2, 1), (3, 2)] is one axis, `c_d`, that moves both.
-    solver         "quasi_stationary", "stationary", "first_passage", "solve", "evolve", "wkb" or "simulate"
+    solver         "quasi_stationary", "stationary", "first_passage", "outcomes", "solve", "evolve", "wkb" or
+                   "simulate"
     path           a NetCDF file. Points are saved as they finish, and the same call goes on after any interruption.
     distributions  also keep the results by state. With a path, large ones are read from it on demand.
     force          replace a file that a different sweep wrote

@@ -24,6 +24,7 @@ from mesolve.results.solution import Solution, described, empty_value
 from mesolve.solvers.fate import fate_solution
 from mesolve.solvers.first_passage import first_passage_solution
 from mesolve.solvers.options import Options
+from mesolve.solvers.outcomes import outcomes_solution
 from mesolve.solvers.quasi_stationary import quasi_stationary_solution
 from mesolve.solvers.stationary import stationary_solution
 from mesolve.studies.sweep.task import SweepTask
@@ -39,6 +40,7 @@ _SOLUTIONS: dict[str, Callable[[Scheme, Options], Solution]] = {
     "quasi_stationary": quasi_stationary_solution,
     "stationary": stationary_solution,
     "first_passage": first_passage_solution,
+    "outcomes": outcomes_solution,
     "solve": fate_solution,
 }
 _SMALL_DIMS = ("time", "species")
@@ -102,6 +104,9 @@ def _outcome(task: SweepTask, point: int, values: list[float], batch: Batch) -> 
         scheme = task.scheme.with_values(**dict(zip(task.names, values, strict=True)))
         if task.solver in _SOLUTIONS:
             solution = _SOLUTIONS[task.solver](scheme, Options(**task.options))
+            if solution.times is not None and isinstance(task.options["period"], str):
+                # The period may differ from point to point, so the common axis counts in periods.
+                solution.times = np.arange(solution.times.size) / solution.times.size
             row, states, laws = _from_solution(solution, task.distributions, batch)
         else:
             row, states, laws = _from_dataset(_dataset(task, scheme, point), scheme, task.distributions, batch)
@@ -131,10 +136,20 @@ def _from_solution(solution: Solution, distributions: bool, batch: Batch) -> tup
         if name not in batch.variables:
             batch.variables[name] = {"dims": ["species"], **described(name)}
             batch.variables["species"] = {"dims": ["species"], "long_name": "species", "values": solution.reported}
-    batch.variables |= {f"law:{name}": {"dims": [], **described(name)} for name in laws}
+    row |= _from_tables(solution, batch)
+    batch.variables |= {f"law:{name}": {"dims": ["time"] * (laws[name].ndim - 1), **described(name)} for name in laws}
     if notes := solution.details.get("notes"):
         row["message"] = notes
     return row | _labels(solution.details, batch), solution.states, laws
+
+
+def _from_tables(solution: Solution, batch: Batch) -> Row:
+    if not batch.variables.keys() >= solution.tables.keys():
+        variables, coords = solution.shaped_tables()
+        batch.variables |= {name: {"dims": list(dims), **about} for name, (dims, _, about) in variables.items()}
+        for name, (dims, values, about) in coords.items():
+            batch.variables[name] = {"dims": list(dims), **about, "values": values.tolist()}
+    return {name: (v.astype(str) if v.dtype == object else v).tolist() for name, (_, v) in solution.tables.items()}
 
 
 def _dataset(task: SweepTask, scheme: Scheme, point: int) -> xr.Dataset:

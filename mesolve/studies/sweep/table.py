@@ -1,6 +1,7 @@
 """A sweep's scalars as a flat table, and as CSV."""
 
 import csv
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -13,19 +14,24 @@ from mesolve._files import replacing
 from mesolve.studies.sweep.journal import FORCE_HINT
 from mesolve.studies.sweep.points import OK
 
+_LABELLED = ("species", "reaction", "parameter")
+
 
 def scalar_columns(result: xr.Dataset) -> dict[str, list[Any]]:
-    """A row for each point, and for each time if there are times. Each species has its own column: `mean_count[A]`."""
+    """A row for each point, and for each time if there are times. Each label has a column: `mean_count[A]`."""
     frame = result["status"]
     if "time" in result.dims:
         frame = frame.expand_dims(time=result["time"].values, axis=-1)
     scalars: dict[str, xr.DataArray] = {str(name): values for name, values in frame.coords.items()}
     scalars = {name: scalars[name] for name in (*result.attrs["swept"].replace(",", " ").split(), *scalars)}
     for name, variable in result.data_vars.items():
-        if set(variable.dims) <= set(frame.dims):
+        others = [dim for dim in variable.dims if dim not in frame.dims]
+        if not others:
             scalars[str(name)] = variable
-        elif set(variable.dims) <= {*frame.dims, "species"}:
-            scalars |= {f"{name}[{s}]": variable.sel(species=s) for s in result["species"].values.tolist()}
+        elif all(result[dim].attrs.get("long_name") in _LABELLED for dim in others):
+            for labels in itertools.product(*(result[dim].values.tolist() for dim in others)):
+                chosen = variable.sel(dict(zip(others, labels, strict=True)), drop=True)
+                scalars[f"{name}[{','.join(map(str, labels))}]"] = chosen
     return {
         name: values.broadcast_like(frame).transpose(*frame.dims).values.ravel().tolist()
         for name, values in scalars.items()

@@ -14,10 +14,10 @@ import mesolve
 from mesolve._errors import SchemeError
 from mesolve.model.places import suggestion
 from mesolve.model.scheme import Scheme, system_of, with_until
-from mesolve.solvers.options import Options, check_choice, checked_counts, counts_text
+from mesolve.solvers.options import Options, check_choice, checked_counts, checked_names, counts_text
 from mesolve.studies.sweep.grid import Grid
 
-LONG_RUN_SOLVERS = ("quasi_stationary", "stationary", "first_passage", "solve")
+LONG_RUN_SOLVERS = ("quasi_stationary", "stationary", "first_passage", "outcomes", "solve")
 SOLVERS = (*LONG_RUN_SOLVERS, "evolve", "wkb", "simulate")
 _SET_BY_SWEEP = ("scheme", "layout", "threads", "near")
 
@@ -48,7 +48,7 @@ class SweepTask:
                 attrs[name] = counts_text(value)
             elif isinstance(value, float | int) and abs(value) < 2**63:
                 attrs[name] = value + 0
-            elif name != "times":
+            elif name not in ("times", "sensitivity"):
                 attrs[name] = value if isinstance(value, str) else json.dumps(value, default=_plain)[:10_000]
         # These two are recorded as they really ran.
         return {name: value for name, value in attrs.items() if name not in ("engine", "method")}
@@ -61,6 +61,8 @@ def checked_task(scheme: Scheme, grid: Grid, solver: str, options: Mapping[str, 
     for name in ("cover", "bounds"):
         if name in chosen:
             chosen[name] = checked_counts(system_of(scheme), name, chosen[name])
+    if "sensitivity" in chosen:
+        chosen["sensitivity"] = checked_names(chosen["sensitivity"])
     if solver in LONG_RUN_SOLVERS:
         Options(**chosen)
     if solver == "simulate":
