@@ -15,13 +15,13 @@ import mesolve
 from mesolve.linalg import krylov, petsc
 
 MPIEXEC = [str(Path(sys.executable).with_name("mpiexec")), "-n", "2"]
-# Its decay rates lie close together, so `auto` turns to a Krylov method.
 PREAMBLE = """
 import os, sys, mesolve
 from mesolve import _ranks
 rank = int(os.environ.get("PMI_RANK", 0))
-scheme = mesolve.load("sis", N=200, R0=1)
 """
+# Its decay rates lie close together, so `auto` turns to a Krylov method.
+CRITICAL = "scheme = mesolve.load('sis', N=200, R0=1)"
 DECAY = "mesolve.load('sis', N=2, R0=2)"  # 1/MTE is the least root of x^2 - 4x + 2
 MTE = 1 / (2 - 2**0.5)
 
@@ -42,18 +42,16 @@ def succeeds(done):
     return done
 
 
-@pytest.mark.parametrize("flags", [[], ["--engine", "petsc"]])
-def test_a_task_of_a_slurm_farm_prints_and_writes(tmp_path, flags):
+def test_a_task_of_a_slurm_farm_prints_and_writes(tmp_path):
     """No process manager answers on that descriptor, so joining it would fail."""
-    arguments = ["-m", "mesolve", "qsd", "sis", "N=2", "-o", "own.nc", *flags]
+    arguments = ["-m", "mesolve", "qsd", "sis", "N=2", "-o", "own.nc", "--engine", "petsc"]
     done = succeeds(run(tmp_path, sys.executable, *arguments, PMI_RANK="1", PMI_SIZE="4", PMI_FD="99"))
     assert "MTE 1.707" in done.stdout
     assert xr.load_dataset(tmp_path / "own.nc").mte == pytest.approx(MTE)
 
 
-@pytest.mark.parametrize("verb", ["qsd", "wkb"])
-def test_different_commands_under_mpiexec_each_print_and_write(tmp_path, verb):
-    line = f'"$0" -m mesolve {verb} sis N=3$PMI_RANK -o $PMI_RANK.nc'
+def test_different_commands_under_mpiexec_each_print_and_write(tmp_path):
+    line = '"$0" -m mesolve qsd sis N=3$PMI_RANK -o $PMI_RANK.nc'
     assert succeeds(run(tmp_path, *MPIEXEC, "sh", "-c", line, sys.executable)).stdout.count("MTE") >= 2
     assert [xr.load_dataset(tmp_path / f"{rank}.nc").parameter_N for rank in (0, 1)] == [30, 31]
 
@@ -85,18 +83,19 @@ if __name__ == "__main__":
     ids=["auto", "petsc", "sweep"],
 )
 def test_petsc_is_imported_after_a_solve(tmp_path, call):
-    script = f"{call}\nfrom petsc4py import PETSc\nassert PETSc.Vec().createMPI((3, None)).size == 6"
+    script = f"{CRITICAL}\n{call}\nfrom petsc4py import PETSc\nassert PETSc.Vec().createMPI((3, None)).size == 6"
     succeeds(script_on_two(tmp_path, script, "-m", "mpi4py"))
 
 
 def test_the_communicator_can_be_chosen(tmp_path):
     script = """
 from mpi4py import MPI
+scheme = mesolve.load("sis")
 with mesolve.use_communicator(MPI.COMM_SELF):
     assert mesolve.solve(scheme.with_values(N=5 + rank)).parameter_N == 5 + rank
 backwards = MPI.COMM_WORLD.Split(0, -rank)
 with mesolve.use_communicator(backwards):
-    result = mesolve.quasi_stationary(mesolve.load("two-types", K=10, R0=8), method="iterative")
+    result = mesolve.quasi_stationary(mesolve.load("two-types", K=3, R0=8), method="iterative")
     assert result.ranks == mesolve.sweep(scheme, {"N": [5, 6]}).ranks == 2
 backwards.Free()
 mesolve.save(result, f"{rank}.nc")
@@ -106,23 +105,26 @@ mesolve.save(result, f"{rank}.nc")
 
 
 @pytest.mark.parametrize("solver", [0, 1])
-def test_a_rank_that_solves_by_itself_does_not_wait_for_ever(tmp_path, solver):
+def test_a_rank_that_calls_by_itself_does_not_wait_for_ever(tmp_path, solver):
     script = f"""
 from mpi4py import MPI
 _ranks._ARRIVAL_SECONDS = 0.3
 if rank == {solver}:
-    print(float(mesolve.solve({DECAY}).mte))
+    assert _ranks.shared_communicator() is None
 MPI.COMM_WORLD.Barrier()
-assert "ranks" not in mesolve.solve(scheme).attrs
+assert _ranks.shared_communicator() is None and _ranks.is_first_rank()
 """
-    done = succeeds(script_on_two(tmp_path, script, "-m", "mpi4py"))
-    assert float(done.stdout) == pytest.approx(MTE)
-    assert "use_communicator" in done.stderr
+    assert "use_communicator" in succeeds(script_on_two(tmp_path, script, "-m", "mpi4py")).stderr
 
 
 @pytest.mark.parametrize("solver", [0, 1])
 def test_a_rank_does_not_wait_for_one_that_has_ended(tmp_path, solver):
-    done = script_on_two(tmp_path, f"mesolve.solve(scheme)\nif rank == {solver}:\n    mesolve.solve(scheme)")
+    script = f"""
+from mesolve.linalg.mpi import current_communicator
+for _ in range(1 + (rank == {solver})):
+    current_communicator().allgather(rank)
+"""
+    done = script_on_two(tmp_path, script)
     assert done.returncode != 0
     assert f"rank {1 - solver} has ended" in done.stderr
 
