@@ -41,7 +41,7 @@ def paths(
     if not wkb or system_of(scheme).conservation.free.size == 1:
         return result
     try:
-        if "way" not in (theory := approximate(scheme)).dims:
+        if "way_count" not in (theory := approximate(scheme)).data_vars:
             return result
         theory = theory.sel(species=result["species"].values)
         fault = None if theory.sizes["way"] else f"{theory.attrs['reason']}."

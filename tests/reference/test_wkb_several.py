@@ -2,6 +2,7 @@
 
 import json
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -247,10 +248,18 @@ def test_bad_options(options):
 
 def test_a_sweep_continues_each_path():
     scheme = mesolve.load("endemic-sir", N=2000)
-    swept = mesolve.sweep(scheme, {"gamma": [4, 5, 6]}, solver="wkb", workers=1)
+    with mock.patch("mesolve.wkb", autospec=True, side_effect=mesolve.wkb) as spy:
+        swept = mesolve.sweep(scheme, {"gamma": [4, 5, 6]}, solver="wkb", workers=1)
+    assert [call.kwargs["near"].parameter_gamma for call in spy.call_args_list[1:]] == [4, 5]
     alone = mesolve.wkb(scheme.with_values(gamma=6))
     assert float(swept.action[-1]) == pytest.approx(float(alone.action), rel=1e-7)
     assert float(swept.mte[-1]) == pytest.approx(float(alone.mte), rel=1e-3)
+
+
+def test_one_species_may_be_named_like_a_result_for_several(command, tmp_path):
+    (tmp_path / "a.scheme").write_text(f"{VERHULST}; N = 30".replace("; ", "\n").replace("A", "covariance"))
+    status, output, _ = command("wkb", "a.scheme", "--plot", "r.png")
+    assert status == 0 and "covariance=30 (stable)" in output
 
 
 def test_command(command, tmp_path):

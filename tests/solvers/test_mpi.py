@@ -52,6 +52,10 @@ for case in CASES.values():
     assert assert_agrees_with_elimination(*case).ranks == 2
 assert mesolve.solve(mesolve.load("moran"), method="iterative").fate == "mixed"
 assert mesolve.solve(scheme).method == "direct"
+sir, methods = mesolve.load("endemic-sir", N=15), ("direct", "iterative")
+first, second = (mesolve.paths(sir, source="I >= 6", wkb=False, method=method, rtol=1e-8) for method in methods)
+assert second.ranks == 2 and first.route.equals(second.route)
+assert float(second.transit_time) == pytest.approx(float(first.transit_time), rel=1e-8)
 """
     run_on_both(tmp_path, script)
 

@@ -18,7 +18,7 @@ _TIME_LABELS = {"switching": "Switching time", "runaway over a barrier": "Mean t
 _LOW_BARRIER = 3
 _MOST_ROWS, _MOST_SPECIES = 20, 6
 _WAY_COLUMNS = ("way_kind", "way_start", "way_end", "way_action", "way_share")
-_ARRAYS = ("species", "fixed_point", "stable", "time", "mean_field", "covariance", "way_action_error", *_WAY_COLUMNS)
+_ARRAYS = ("fixed_point", "stable", "mean_field", "covariance", "way_action_error", *_WAY_COLUMNS)
 
 
 @click.command("wkb")
@@ -34,7 +34,8 @@ def command(source: str, values: tuple[str, ...], times: str | None, output: Out
     )
     scalars = scalars_of(result)
     scalars |= {name: result.attrs[name] for name in ("regime", "matching", "reason") if name in result.attrs}
-    scalars |= {name: result[name].values for name in _ARRAYS if name in result}
+    scalars |= {name: result[name].values for name in _ARRAYS if name in result.data_vars}
+    scalars |= {name: result[name].values for name in ("species", "time") if name in result.dims}
     output.deliver(result, _summary(result, scalars), scalars)
 
 

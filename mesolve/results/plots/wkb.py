@@ -18,7 +18,7 @@ def draw(dataset: xr.Dataset, figure: Figure) -> None:
     figure.suptitle(
         f"WKB: {dataset.attrs['regime']}" + ("" if np.isnan(log10_mte) else f", mean time {power_of_ten(log10_mte)}")
     )
-    if "covariance" in dataset:
+    if "covariance" in dataset.data_vars:
         shown = {_draw_plane: len(_abundant(dataset)) > 1, _draw_path: np.isfinite(dataset["path_time"]).any()}
     else:
         shown = {_draw_portrait: True, _draw_law: np.isfinite(dataset["log10_probability"]).any()}

@@ -154,7 +154,7 @@ def _check_support(bench: Bench, law: Law, finals: Ints) -> None:
 
 
 def _theory_marginal(theory: xr.Dataset | None, name: str) -> Marginal | None:
-    if theory is not None and "covariance" in theory:
+    if theory is not None and "covariance" in theory.data_vars:
         # The Gaussian law is that about one stable state, so it stands for the whole only if there is no other.
         mean, variance = (float(theory[moment].sel(species=name)) for moment in ("mean_count", "variance"))
         has_others = (abs(theory["way_start"] - theory["mean_count"]) > 0).any()
