@@ -21,6 +21,7 @@ class Case:
     call: str
     values: list = field(default_factory=list)
     fate: str | None = None
+    cover: dict | None = None
 
 
 def between(draw, low, high):
@@ -200,7 +201,11 @@ def switches(draw):
         text = f"H <-> G @ {on}, {off}\nG -> G + A @ {rate}\nA -> 0 @ 1\nG = 1"
         empty, mean = mp.hyp1f1(on, mp.mpf(on) + off, -rate), rate * mp.mpf(on) / (mp.mpf(on) + off)
         return Case(
-            text, "solve", [("marginal_A", {"A": 0}, empty), ("mean_count", {"species": "A"}, mean)], "persistence"
+            text,
+            "solve",
+            [("marginal_A", {"A": 0}, empty), ("mean_count", {"species": "A"}, mean)],
+            "persistence",
+            {"A": 0},
         )
     # Births and deaths only while the gene is on are a change of clock.
     birth = draw.choice((between(draw, 0.1, 0.9), between(draw, 1.1, 10)))

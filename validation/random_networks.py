@@ -34,7 +34,7 @@ def case_of(seed, most_species=4):
 def judge(case, method="auto"):
     """One of `VERDICTS` other than slow, and what went wrong."""
     try:
-        result = getattr(mesolve, case.call)(mesolve.parse(case.text), method=method)
+        result = getattr(mesolve, case.call)(mesolve.parse(case.text), method=method, cover=case.cover)
     except mesolve.SolveError as error:
         denies = str(error).startswith("there is no")
         if denies:

@@ -25,6 +25,7 @@ from mesolve._kernels import Floats, Int32s, kernel
 from mesolve.linalg.communicator import Communicator
 from mesolve.linalg.krylov import KrylovOptions
 from mesolve.linalg.regeneration import RegenerativeFactors
+from mesolve.linalg.solver import SWEEPS
 from mesolve.linalg.wide import Wide, narrow, over
 
 _ROUNDING = 2.0**-52
@@ -36,6 +37,7 @@ _SHIFTED_STEPS, _NEARLY_CLOSED = 400, 1e-10
 _LOOSEST = 1e-5
 # The error that sweeps leave is taken as this many times their last change, until a second search has measured it.
 _SWEEP_GAIN = 30
+_WORTH_SWEEPING = 30_000
 # A perturbed search has met no slow mode if it closes its bracket to the first, within the second of the answer.
 _RETURNED, _NEAR = 1e-8, 1e-6
 
@@ -117,13 +119,16 @@ class _PerronSearch:
     def by_sweeps(self) -> Decay | None:
         """None unless a rough law was swept out quickly, and further sweeps reach rounding."""
         factors, solver = self._factors, self._solver
-        if (rough := solver.guesses.get("rough law")) is None:
+        solver.eigensolver.name = solver.eigensolver.name.replace(SWEEPS, "inverse iteration")
+        if (rough := solver.guesses.get("rough law")) is None or (
+            len(rough) < _WORTH_SWEEPING and not solver.is_iterative
+        ):
             return None
         law, change = solver.smoothed(factors.chain, factors.members, rough, self._tolerance / _SWEEP_GAIN)
         if not change <= self._tolerance / _SWEEP_GAIN:
             return None
 
-        solver.eigensolver.name = "Gauss-Seidel"
+        solver.eigensolver.name = SWEEPS
 
         def again(exits: Wide) -> Wide:
             chain = factors.chain.with_exits(factors.chain.exits + exits)

@@ -16,6 +16,7 @@ from mesolve.linalg.wide import Wide
 
 # A tolerance that asks for the orders of magnitude only.
 ROUGH = 1.0
+SWEEPS = "Gauss-Seidel"
 # The iterative method's time for one cut, taken high: elimination's is certain, and iteration's is not.
 _START_SECONDS, _SECONDS_PER_JUMP = 5.0, 5e-6
 # The peak of a whole iterative solve, as validation/benchmark_scaling.py measures it.
@@ -84,11 +85,18 @@ class LinearSolver:
         self.guesses = {name: transfer(guess) for name, guess in self.guesses.items()} if transfer else {}
 
     def smoothed(self, chain: Chain, members: Bools, law: Wide, tolerance: float = 0.0) -> tuple[Wide, float]:
-        """A better guess at the slowest decay's law, if one is cheaper than a solve; and its last relative change."""
-        return law, math.inf
+        """A better guess at the slowest decay's law, by sweeps if they may be used; and its last relative change."""
+        if not (self.is_iterative or (self.rival_ranks and "rough law" in self.guesses)):
+            return law, math.inf
+        from mesolve.linalg.iterative.smoothing import smoothed_eigenvector
+
+        self.release()
+        return smoothed_eigenvector(chain.killed(members), law, tolerance)
 
     def details(self) -> dict[str, Any]:
         """What really ran, for a result's attributes."""
+        if self.eigensolver.name == SWEEPS:
+            return {"engine": self.eigensolver.engine, "method": "iterative"}
         return {"engine": self.eigensolver.engine, "method": "direct", "elimination": self._largest[1]}
 
 

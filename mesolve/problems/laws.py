@@ -29,7 +29,7 @@ _PATH_DECADES = 4.0
 # The paths that feed a sum are those of the law itself, if its terms peak no deeper than this.
 _SHALLOW = 6.0
 # In decades: the most visits to one state, for each exit.
-_LOW_BARRIER = 4.0
+LOW_BARRIER = 4.0
 _MOST_GOALS = 8
 
 
@@ -72,7 +72,7 @@ class LawAnswer(Answer):
         # That search was also the second one, which vouches for the first.
         if (error := self.space.comm.max(shares[significant(self.space, self.law)])) <= self.error:
             self.confirm = lambda: error
-        return self.law * Wide.of(shares)
+        return self.law * Wide.of(np.maximum(shares - self.error, 0.0))
 
     @property
     def _exit_flux(self) -> float:
@@ -85,7 +85,7 @@ class LawAnswer(Answer):
         own = below_peak(comm, logs)
         depth = own
         # Behind a low barrier, the routes to the end are no rarer than the tails.
-        if self.ends is not None or comm.max(logs + space.chain.total_rates().log10()) > self._exit_flux + _LOW_BARRIER:
+        if self.ends is not None or comm.max(logs + space.chain.total_rates().log10()) > self._exit_flux + LOW_BARRIER:
             depth = np.minimum(own, route_depth(factors, goals, start if self.start_matters else None))
         if request.cover.max() >= 0:
             covered = cover_depth(request, space, logs)
@@ -127,7 +127,9 @@ class LawAnswer(Answer):
 
 class LawProblem(Problem):
     def rough_depth(self, space: StateSpace, solver: LinearSolver, findings: Findings) -> Floats | None:
-        """A few Gauss-Seidel sweeps find the size of the tails, where counts are small and there is one mode."""
+        """A few Gauss-Seidel sweeps find the size of the tails, where there are many species and one mode."""
+        if space.domain.free.size < 3:
+            return None
         from mesolve.linalg.iterative.smoothing import rough_eigenvector
 
         members, modes = ~(space.ended & self.absorbing), space.nearest(findings.modes)

@@ -47,7 +47,7 @@ SOLVED_WHOLE_ACYCLIC = 3_000_000
 # Bursts are followed for this many decades at first. That doubles with each cut, so agreement vouches for it too.
 FIRST_BURST_DEPTH = 50.0
 COSTLY_STATES = 30_000
-# With three free species or more, a larger space is looked at roughly before it is solved.
+# With several free species, a larger space is looked at roughly before it is solved.
 WORTH_A_LOOK = 5_000
 MOST_MODES = 12
 MOST_CUTS = 40

@@ -61,6 +61,7 @@ class Truncation:
         self.refinement: Refinement | None = None
         self.findings = Findings(np.empty((0, len(self.request.system.species))))
         self._space: StateSpace | None = None
+        self._confirmed_error: float | None = None
         is_line = self.request.system.conservation.free.size == 1
         rehearsal.set(f"mesolve.truncation.rehearsal:{'one' if is_line else 'several'}_species")
         if is_line:
@@ -101,16 +102,16 @@ class Truncation:
                 answer = self.solve(problem, solver, space)
                 if space.is_complete or refinement is None:
                     errors = [np.zeros(len(output.values)) for output in answer.outputs]
-                    return _confirmed(self._judged(space, answer, None, errors, 0.0), answer)
+                    return self._confirmed(self._judged(space, answer, None, errors, 0.0), answer)
                 if doubling is None and refinement.is_heavy and not len(history):
                     doubling = Doubling(self.explorer, space, refinement.heavy_species())
                 review = refinement.review(space, answer)
                 history.add(space.directory, answer.outputs, doubling=doubling is not None)
                 best = self._estimated(space, answer, review, history, doubling)
                 if not best.missing:
-                    return _confirmed(best, answer)
+                    return self._confirmed(best, answer)
                 if not best.shortfall:
-                    _confirmed(best, answer)
+                    self._confirmed(best, answer)
                 if doubling is None:
                     refinement.plan(space, review)
                     if refinement.is_heavy and _is_adrift(problem, space, review, best):
@@ -160,11 +161,12 @@ class Truncation:
         return answer
 
     def _outgrow_shallow_domains(self, problem: Problem, solver: LinearSolver) -> None:
-        """With three species or more a solve is dear, and a domain that a rough look shows too small gets none."""
+        """With several species a solve is dear, and a domain that a rough look shows too small gets none."""
         refinement, needed = self.refinement, self.request.needed
-        while refinement and self.space.domain.free.size > 2 and self.space.total > WORTH_A_LOOK:
-            space = self.space
-            if refinement.is_heavy or (depth := problem.rough_depth(space, solver, self.findings)) is None:
+        while refinement and (space := self.space).total > WORTH_A_LOOK and not space.is_complete:
+            if space.domain.free.size == 1 or refinement.is_heavy:
+                return
+            if (depth := problem.rough_depth(space, solver, self.findings)) is None:
                 return
             if (reached := space.comm.min(depth[space.exposed])) >= needed:
                 return
@@ -250,6 +252,14 @@ class Truncation:
             comm, space.states, space.total, _extent(space) if review else "none", estimates, missing, shortfall
         )
 
+    def _confirmed(self, truncated: Truncated, answer: Answer) -> Truncated:
+        """Once is enough: later cuts have the same main quantity, and so the same slow modes."""
+        if answer.confirm and self._confirmed_error is None:
+            self._confirmed_error = answer.confirm()
+        for estimate in truncated.estimates if self._confirmed_error else ():
+            estimate.errors = np.maximum(estimate.errors, self._confirmed_error or 0.0)
+        return truncated
+
     def _not_converged(self, problem: Problem, best: Truncated) -> NotConvergedError:
         cause = f"the answer still changes at {best.total:,} states ({best.cut})"
         text = f"{cause}, and does not settle. {problem.unsettled} Use evolve, or bounds= for a finite chain."
@@ -263,14 +273,6 @@ def _is_adrift(problem: Problem, space: StateSpace, review: Review, best: Trunca
     return (
         not problem.by_start and space.domain.free.size > 1 and review.reached > review.needed and best.shortfall > 1e-6
     )
-
-
-def _confirmed(truncated: Truncated, answer: Answer) -> Truncated:
-    if answer.confirm:
-        error = answer.confirm()
-        for estimate in truncated.estimates:
-            estimate.errors = np.maximum(estimate.errors, error)
-    return truncated
 
 
 def _extent(space: StateSpace) -> str:

@@ -18,6 +18,7 @@ from mesolve.space.explorer import Explorer
 from mesolve.space.statespace import StateSpace
 from mesolve.truncation import faces
 from mesolve.truncation.constants import (
+    COSTLY_STATES,
     DEEPER,
     FIRST_BURST_DEPTH,
     MOST_MODES,
@@ -162,9 +163,9 @@ class PolytopeRefinement(Refinement):
         """After a shallow start the domain may shrink. Otherwise every face moves out, to change its distortion."""
         assert review.depth is not None
         needed, reached = review.needed, review.reached
-        level = math.ceil(
-            needed + 0.5 if reached < needed - 1.5 else min(reached, self._far_enough) + _CONFIRMING_DECADES
-        )
+        # A long extrapolation tends to fall short, and with two species going too far costs little.
+        aim = needed + 0.5 + (needed - reached) / 6 * (self._free.size == 2 and space.total > COSTLY_STATES)
+        level = math.ceil(aim if reached < needed - 1.5 else min(reached, self._far_enough) + _CONFIRMING_DECADES)
         profile = DepthProfile.of(space.comm, self.faces, space.chain.points, review.depth, space.exposed, level)
         self._has_only_grown = self._round > 0 or not (profile.exposed[:, : int(needed) - _NEARLY_THERE]).any()
         if self._has_only_grown:

@@ -14,7 +14,6 @@ from mesolve.linalg.iterative.aggregation import lumpings
 from mesolve.linalg.iterative.equations import Equations, total_rates
 from mesolve.linalg.iterative.refinement import IterativeRefinement, SolveStatistics
 from mesolve.linalg.iterative.rows import doubles, rows_of
-from mesolve.linalg.iterative.smoothing import smoothed_eigenvector
 from mesolve.linalg.solver import ROUGH, Factors, LinearSolver, TrapError, require_iterative_memory
 from mesolve.linalg.wide import Wide
 
@@ -58,10 +57,6 @@ class IterativeSolver(LinearSolver):
     def move_on(self, transfer: Transfer | None) -> None:
         super().move_on(transfer)
         self._count = 0
-
-    def smoothed(self, chain: Chain, members: Bools, law: Wide, tolerance: float = 0.0) -> tuple[Wide, float]:
-        self.release()
-        return smoothed_eigenvector(chain.killed(members), law, tolerance)
 
     def details(self) -> dict[str, Any]:
         return {

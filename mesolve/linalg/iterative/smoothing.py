@@ -13,7 +13,7 @@ from mesolve.linalg.iterative.equations import total_rates
 from mesolve.linalg.iterative.rows import Block, doubles, row_product, rows_of
 from mesolve.linalg.wide import Wide
 
-_SWEEPS_PER_STEP, _DEPTH, _MOST_STEPS, _PATIENCE = 3, 12, 400, 25
+_SWEEPS_PER_STEP, _DEPTH, _MOST_STEPS, _PATIENCE = 3, 12, 200, 25
 _ROUGH_CHANGE, _ROUGH_STEPS = 0.05, 40
 _SMALLEST, _MODERATE, _ROUNDING = 1e-250, 1e30, 1e-15
 
@@ -51,6 +51,9 @@ def smoothed_eigenvector(chain: Chain, law: Wide, tolerance: float, steps: int =
         if not size < np.inf or comm.min(x[present]) < _SMALLEST:
             return law, np.inf
         if size <= max(tolerance, _ROUNDING) or idle > (_PATIENCE if size > 10 * _ROUNDING else 2):
+            break
+        # Half way, they must have come half of the way.
+        if step == _MOST_STEPS // 2 and size**2 > max(tolerance, _ROUNDING):
             break
         if step:
             row = step % _DEPTH
