@@ -80,7 +80,7 @@ def solve_here(capacity, without):
     errors = np.append(np.log10(marginal[totals]) - log_law[totals - 1], float(result.log10_mte) - log_mte)
     figures = {name: int(result.attrs[name]) for name in ("states", "iterations", "cycles")}
     figures |= {"error": np.abs(errors).max() * np.log(10), "estimate": float(result.error_estimate)}
-    figures["hardest"] = max(iterations for size, iterations in solves if size > figures["states"] / 2)
+    figures["hardest"] = max((count for size, count in solves if size > figures["states"] / 2), default=0)
     figures |= {"log10_mte": log_mte, "finished": finished, "cpu": time.process_time()}
     print(json.dumps(figures | {"bytes": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}) + "\n", end="")
 

@@ -30,6 +30,7 @@ _PATH_DECADES = 4.0
 _SHALLOW = 6.0
 # In decades: the most visits to one state, for each exit.
 LOW_BARRIER = 4.0
+_SMALL_COUNT = 20
 _MOST_GOALS = 8
 
 
@@ -127,8 +128,8 @@ class LawAnswer(Answer):
 
 class LawProblem(Problem):
     def rough_depth(self, space: StateSpace, solver: LinearSolver, findings: Findings) -> Floats | None:
-        """A few Gauss-Seidel sweeps find the size of the tails, where there are many species and one mode."""
-        if space.domain.free.size < 3:
+        """A few Gauss-Seidel sweeps find the size of the tails, if there are many species, small counts and one mode."""
+        if space.domain.free.size < 3 or findings.modes[:, space.domain.free].max(initial=0) > _SMALL_COUNT:
             return None
         from mesolve.linalg.iterative.smoothing import rough_eigenvector
 
