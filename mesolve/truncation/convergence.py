@@ -56,7 +56,7 @@ class History:
         """For cuts that double: each entry's limit in units of its scale, and the error of that."""
         if len(self) < 3:
             return self._relative(output, -1), np.full(len(output.values), np.inf)
-        latest = np.array([self._relative(output, k) for k in range(-3, 0)])
+        latest = np.array([self._relative(output, k) for k in range(-min(len(self), 4), 0)])
         best, errors = latest[-1], _remainder(latest)
         # Extrapolating a sequence that diverges would give a finite number too.
         rows = np.flatnonzero((errors > enough / 10) & (errors < np.inf))
@@ -119,10 +119,14 @@ def _rows(counts: Ints) -> Ints:
 
 
 def _remainder(latest: Floats, diverging: bool = True) -> Floats:
-    """From three values of each entry. With `diverging`, it is inf where their changes do not shrink."""
+    """From three or four values of each entry. With `diverging`, it is inf where their changes do not shrink."""
     with np.errstate(all="ignore"):
-        first, second = np.abs(np.diff(latest, axis=0))
-        ratio = np.fmin(second / first, SLOWEST_RATIO)
+        *earlier, first, second = np.abs(np.diff(latest, axis=0))
+        ratio = second / first
+        if earlier:
+            # A change that passed through zero makes the next one look like growth.
+            ratio = np.where(ratio >= SLOWEST_RATIO, np.sqrt(second / earlier[0]), ratio)
+        ratio = np.fmin(ratio, SLOWEST_RATIO)
         # The last change may be small by chance, so the one before counts too, unless it has fallen to rounding.
         errors = np.maximum(
             second * np.maximum(2 * ratio / (1 - ratio), 1), np.where(diverging & (second < NOISE), 0, first / 10)

@@ -56,7 +56,9 @@ class Doubling:
         self._shortfalls.append(shortfall)
         is_stalled = shortfall > 0 and (math.inf in self._shortfalls[-2:] or shortfall > self._shortfalls[-2:][0] / 20)
         self._resolved = self._resolved + 1 if is_stalled and review.reached >= review.needed else 0
-        budget = max(ESSENTIAL_JUMPS if shortfall else OPTIONAL_JUMPS, (8 if shortfall else 1) * self._first_jumps)
+        # A law that still peaks at the cut is too many doublings away from converging.
+        is_urgent = shortfall > 0 and (review.reached >= 1 or self._request.by_start)
+        budget = max(ESSENTIAL_JUMPS, 8 * self._first_jumps) if is_urgent else max(OPTIONAL_JUMPS, self._first_jumps)
         is_hopeless = self._shortfalls[2:][-HOPELESS_DOUBLINGS:] == [math.inf] * HOPELESS_DOUBLINGS
         if jumps * max(jumps / earlier, 2) > budget or is_hopeless or self._resolved >= _RESOLVED_DOUBLINGS:
             return False
