@@ -85,6 +85,8 @@ class Output:
     precise: "PreciseValues | None" = None
     dims: tuple[str, ...] = ()
     has_log: bool = True
+    # Whether no cut can change it.
+    is_exact: bool = False
 
 
 class Importance(NamedTuple):

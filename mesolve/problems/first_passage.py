@@ -76,7 +76,8 @@ class FirstPassageProblem(Problem):
                 straying = space.classes.states_leading_to(space.exposed & passage.factors.members)
                 output.fixed[straying & passage.factors.members] = math.inf
                 output.reason = "growth and decline balance at large counts"
-        outputs = [Output("hit_probability", chance, "state", essential=asked), mean, variance]
+        is_certain = findings.recurrent and not passage.misses
+        outputs = [Output("hit_probability", chance, "state", essential=asked, is_exact=is_certain), mean, variance]
         everywhere, starts = np.ones(space.size, np.bool_), starts * Wide.indicator(space.size, passage.factors.members)
         tails = chance if findings.runaway else None
         return PassageAnswer(

@@ -128,7 +128,7 @@ class LawAnswer(Answer):
 
 class LawProblem(Problem):
     def rough_depth(self, space: StateSpace, solver: LinearSolver, findings: Findings) -> Floats | None:
-        """A few Gauss-Seidel sweeps find the size of the tails, if there are many species, small counts and one mode."""
+        """With many species, small counts and one mode, a few Gauss-Seidel sweeps find the size of the tails."""
         if space.domain.free.size < 3 or findings.modes[:, space.domain.free].max(initial=0) > _SMALL_COUNT:
             return None
         from mesolve.linalg.iterative.smoothing import rough_eigenvector

@@ -62,7 +62,8 @@ class QuasiStationaryProblem(LawProblem):
                 "there is no quasi-stationary law: growth and decline balance at large counts, so survival falls more "
                 "slowly than any exponential. Use first_passage, or evolve."
             )
-        factors, self._looked_at = self._looked_at or _factors(space, solver, findings), None
+        factors, self._looked_at = self._looked_at, None
+        factors = factors if factors and factors.chain is space.chain else _factors(space, solver, findings)
         decay = yaglom_limit(factors, space.classes, space.start)
         answer = law_answer(self.request, space, findings, decay.law, factors, _checked(decay.error, solver.rtol))
         answer.confirm = lambda: _checked(decay.confirmed(), solver.rtol)

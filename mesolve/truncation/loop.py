@@ -225,6 +225,7 @@ class Truncation:
         comm, estimates, missing, shortfall = space.comm, [], [], 0.0
         allowed, optional = max(allowed, 4 * answer.error, 2e-14), answer.solved.copy()
         for output, error in zip(answer.outputs, errors, strict=True):
+            error = np.zeros(error.size) if output.is_exact else error
             is_inexact = (output.error > self.request.rtol / 2) & (output.fixed == 0)
             if comm.any(np.asarray(is_inexact)):
                 output.fixed = np.where(is_inexact, np.nan, output.fixed)

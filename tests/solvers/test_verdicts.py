@@ -59,6 +59,13 @@ def test_critical_branching_dies_out_in_an_infinite_mean_time(command):
     assert "Note: mean_time is infinite" in command("solve", "critical.scheme")[1]
 
 
+def test_critical_branching_of_two_types_dies_out():
+    result = first_passage(parse("A -> A + B @ 1\nB -> A @ 1\nA -> 0 @ 1\nA = 1")).sel(A=1, B=0)
+    assert result.hit_probability == 1
+    assert not np.isfinite(result.mean_time)
+    assert "mean_time is missing" in result.attrs["notes"]
+
+
 def test_growth_that_must_meet_the_target_is_no_runaway():
     result = solve(parse("A -> 2 A @ 1\n0 <-> B @ 1, 1\nA = 1\nuntil A >= 50"))
     assert result.attrs["fate"] == "extinction"
