@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from mesolve.studies.sweep import sweep
     from mesolve.studies.validate import validate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Error",

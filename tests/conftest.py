@@ -12,6 +12,13 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if hasattr(item.module, "MPIEXEC"):
+            item.add_marker("mpi")
+
+
 @pytest.fixture(params=["scipy", "petsc"])
 def engine(request):
     return request.param

@@ -1,6 +1,6 @@
 """Solve seeded random networks with automatic truncation, and compare each with an independent value.
 
-    python -m validation.random_networks [--count 2000] [--first 0] [--method auto]
+    python -m validation.random_networks [--count 2000] [--first 0] [--method auto] [--engine auto]
 
 A network is wrong if a value is off by more than rtol, or an infinite one is finite. A false verdict is a wrong fate, a
 law that does not exist, or "there is no law" where there is one. It is incomplete if a value other than the main one is
@@ -31,10 +31,10 @@ def case_of(seed, most_species=4):
         return next(case for case in cases if len(set(mesolve.parse(case.text).species) & set(NAMES)) <= most_species)
 
 
-def judge(case, method="auto"):
+def judge(case, **options):
     """One of `VERDICTS` other than slow, and what went wrong."""
     try:
-        result = getattr(mesolve, case.call)(mesolve.parse(case.text), method=method, cover=case.cover)
+        result = getattr(mesolve, case.call)(mesolve.parse(case.text), cover=case.cover, **options)
     except mesolve.SolveError as error:
         denies = str(error).startswith("there is no")
         if denies:
@@ -69,11 +69,12 @@ def main():
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--method", default="auto")
+    parser.add_argument("--engine", default="auto")
     arguments = parser.parse_args()
     tally, times = collections.Counter(), []
     for seed in range(arguments.first, arguments.first + arguments.count):
         case, family, began = case_of(seed), FAMILIES[seed % len(FAMILIES)].__name__, time.process_time()
-        verdict, why = judge(case, arguments.method)
+        verdict, why = judge(case, method=arguments.method, engine=arguments.engine)
         times.append(time.process_time() - began)
         verdict = "slow" if verdict in ("right", "incomplete") and times[-1] > SLOW_SECONDS else verdict
         tally[family, verdict] += 1
