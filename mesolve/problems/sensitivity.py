@@ -64,6 +64,7 @@ class _Sensitive(Problem):
         plain = super().solve(space, solver, findings)  # type: ignore[safe-super]
         if solver.rtol > self.request.rtol:  # this solve only guides
             return plain
+        self.findings = findings
         pairs = [self._outputs(*table) for table in self.tables(plain, space, self.arguments["parameters"])]
         outputs, moved = [*plain.outputs, *(pair[0] for pair in pairs)], [pair[1] for pair in pairs]
         return SensitivityAnswer(outputs, plain.solved, plain.error, plain.tails, plain, moved, confirm=plain.confirm)
@@ -106,6 +107,9 @@ class PassageSensitivityProblem(_Sensitive, FirstPassageProblem):
         if space.holds_start(np.asarray(answer.outputs[1].fixed != 0)):
             slopes.pop("time", None)
         names = {"hit_probability": "hit", "mean_time": "time"}
+        if self.findings.power_law and not space.is_complete:
+            balance = "growth and decline balance at large counts, so the least change can tip the fate"
+            return [(name, [balance]) for name in names]
         return [(name, [slopes.get(key, _NO_LOGARITHM)]) for name, key in names.items()]
 
 

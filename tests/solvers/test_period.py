@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import mesolve
 
-SIS = "S + I -> 2 I @ 2/N * season\nI -> S @ 1\nS = N - I\nI = 10\nN = 60\nT = 4\nuntil I == 0\n"
+SIS = "S + I -> 2 I @ R0/N * season\nI -> S @ 1\nS = N - I\nI = 10\nN = 60\nT = 4\nR0 = 2\nuntil I == 0\n"
 SINE, SQUARE = "season = 1 + 0.25*sin(2*pi*t/T)", "season = where(mod(t, T) < T/2, high, low)\nhigh = 1.25\nlow = 0.75"
 TWO_MODES = """
     A => 2 A @ season*A*(1 + 8*A^4/(80^4 + A^4))
@@ -61,7 +61,7 @@ def square_wave_law(scheme, period, ended, **options):
     return states[live], law / law.sum(), -period / math.log1p(-loss) if loss else math.inf
 
 
-@pytest.mark.parametrize(("period", "swing"), [(0.001, 0.5), (3, 1), (200, 0.9)])
+@pytest.mark.parametrize(("period", "swing"), [(0.001, 0.5), (3, 1), (40, 0.9)])
 def test_seasonal_arrivals_are_poisson_at_every_phase(period, swing):
     scheme = mesolve.parse("0 -> A @ 30*(1 + a*cos(w*t))\nA -> 0 @ 1\nlate = A*cos(w*t)\nreport late", a=swing, w=1)
     result = mesolve.stationary(scheme.with_values(w=2 * math.pi / period), period="2*pi/w", cover={"A": 400})
@@ -90,27 +90,38 @@ def test_a_rare_reaction_keeps_its_seasons():
     assert float(mesolve.quasi_stationary(scheme, period="pi").mte) == close(1 / 1.5e-300)
 
 
-def test_a_common_factor_only_changes_the_clock():
-    text = "A -> 2 A @ season\n2 A -> 0 @ season/600\nA = 600\nseason = 1"
+@pytest.mark.parametrize("season", ["2*mod(t, 8)/8", "1 + sin(pi*t/4)", "where(mod(t, 8) < 2, 4, 0)"])
+def test_a_common_factor_only_changes_the_clock(season):
+    """Two species with two modes, at A = 15 and A = 60, and barriers of hundreds of decades."""
+    text = """
+        A => 2 A @ season * 9*where(A < 15 or A >= 25 and A < 60, 1, 1e-9) * (1 + B/4) * (A < 60)
+        A => 0   @ season * 9*where(A <= 15 or A > 25, 1e-9, 1)
+        0 -> B   @ season * (B < 4)
+        B -> 0   @ season
+        A = 15
+        season = 1
+        until A == 0
+    """
     steady = mesolve.quasi_stationary(mesolve.parse(text))
-    seasonal = mesolve.quasi_stationary(mesolve.parse(text, season="2*mod(t, 1)"), period=1)
-    assert seasonal.log10_mte == approx(float(steady.log10_mte), abs=4e-11)
+    seasonal = mesolve.quasi_stationary(mesolve.parse(text, season=season), period=8)
+    assert steady.log10_mte > 308 and seasonal.log10_mte == approx(float(steady.log10_mte), abs=4e-11)
+    assert seasonal.log10_probability[7, 1:].values == approx(steady.log10_probability[1:].values, abs=4e-11)
 
 
 def test_a_high_barrier_against_runge_kutta():
     """One period from the law returns the law, and loses what the MTE says."""
-    size, scheme = 4000, mesolve.parse(SIS + SINE, N=4000, T=0.25)
+    size, scheme = 500, mesolve.parse(SIS + SINE, N=500, R0=13, T=0.25)
     result = mesolve.quasi_stationary(scheme, period="T")
-    counts = np.arange(1, 3000)
+    counts = np.arange(1, size + 1)
     law = 10 ** (result.log10_probability.sel(time=0, I=counts).values + 200)
 
     def change(t, y):
-        up, down = y[1:] * 2 * counts * (1 - counts / size) * (1 + 0.25 * math.sin(8 * math.pi * t)), y[1:] * counts
+        up, down = y[1:] * 13 * counts * (1 - counts / size) * (1 + 0.25 * math.sin(8 * math.pi * t)), y[1:] * counts
         return np.append(down, 0) + np.append([0, 0], up[:-1]) - np.append(0, up + down)
 
     start = np.append(law[0] * 1e-30, law)
     after = integrate.solve_ivp(change, (0, 0.25), start, "DOP853", [0.25], rtol=1e-11, atol=1e-250).y[:, 0]
-    assert after[1:2500] == close(law[:2499], 1e-9)
+    assert after[1:] == close(law, 1e-9)
     assert result.log10_mte > 308 and result.log10_mte == approx(200 + math.log10(0.25 / after[0]), abs=1e-9)
 
 

@@ -157,6 +157,11 @@ def test_runaways_and_nearly_certain_hits():
     )
 
 
+def test_a_critical_hit_probability_has_a_kink():
+    result = mesolve.first_passage(mesolve.parse("A -> 2 A @ b\nA -> 0 @ 1\nA = 1", b=1), sensitivity="b")
+    assert np.isnan(result.hit_probability_sensitivity).all() and "tip the fate" in result.attrs["notes"]
+
+
 def test_classes_in_a_row():
     deaths = mesolve.parse("A -> B @ a\nB -> 0 @ b\nA = 1", a=1, b=4)
     result = mesolve.quasi_stationary(deaths, sensitivity=["a", "b"])
