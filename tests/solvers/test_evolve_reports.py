@@ -101,9 +101,11 @@ def test_a_limit_on_states_costs_only_the_report():
     assert "max_states" in result.attrs["unresolved"]
 
 
-def test_a_journey_that_rounding_would_spoil_is_refused_with_the_atol_that_would_do():
-    with pytest.raises(SolveError, match=r"9e\+07 jumps.*atol is 1e-08.*smaller population"):
-        evolve(parse("2 A -> B @ 2e-13\nA = 3e10"), [1])
+@pytest.mark.parametrize(("time", "rest"), [(1, ", or sample.*atol=1e-08"), (1000, r"\.$"), (1e20, r"\.$")])
+def test_a_journey_that_is_too_far_is_refused_with_what_would_do(time, rest):
+    """The first 200,000 jumps, at 9e7 a unit of time, take until 0.0022."""
+    with pytest.raises(SolveError, match=rf"too far.*up to about 0\.00[23] or a smaller population{rest}"):
+        evolve(parse("2 A -> B @ 2e-13\nA = 3e10"), [time])
 
 
 def test_advice_fits_a_small_start():

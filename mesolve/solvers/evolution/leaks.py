@@ -22,6 +22,8 @@ MOMENT_SLACK = 100.0
 _MOST_TIMES, _MOST_STEPS, _STEP = 64, 2000, 0.1
 # No window can follow a law over more jumps than this. A law narrower than the second must take them one by one.
 _FARTHEST, _BROAD = 1e9, 3e4
+# One species makes this many jumps in a few seconds.
+_QUICK = 2e5
 
 
 class LeakEstimate:
@@ -33,8 +35,9 @@ class LeakEstimate:
     def __init__(self, builder: WindowBuilder, times: Floats, atol: float, follows_all: bool) -> None:
         self._builder, self._allowed = builder, MOMENT_SLACK * atol
         self._least_mass = 0.0 if follows_all else self._allowed / float(MAX_COUNT) ** 2
-        smaller = ", a smaller population" if builder.system.start.max() > 1000 else ""
-        self.advice = f"Ask for earlier times{smaller} or bounds= for a smaller chain, or sample runs with simulate."
+        # No wall can lie below the start.
+        self._smaller = "a smaller population" if builder.system.start.max() > 1000 else "bounds= for a smaller chain"
+        self.advice = f"Ask for earlier times or {self._smaller}, or sample runs with simulate."
         self.rows = np.unique(np.linspace(times.size - 1, 0, min(times.size, _MOST_TIMES)).astype(np.int64))
         self._times, self._jumps = times[self.rows], mean_jumps(builder.system, typical=True)
         stops = [reset.trigger for reset in builder.system.structure.resets]
@@ -61,17 +64,30 @@ class LeakEstimate:
         travel, spread = (np.fmax.reduce(np.abs(x - bulk) / steps, axis=None, initial=0) for x in (centre, edges))
         rounding = 0.0 if spread > _BROAD else travel * ROUNDING / 8
         if travel > _FARTHEST or rounding * MOMENT_SLACK > self._allowed:
-            within = "" if travel > _FARTHEST else f" unless atol is {10.0 ** math.ceil(math.log10(2 * rounding)):g}"
-            raise TooLargeError(
-                f"a count makes about {travel:.0e} jumps in one direction by t={self._times[-1]:g}, too far to follow "
-                f"its distribution{within}. {self.advice}"
-            )
+            raise self._too_far(centre, steps, time, travel)
         edge = window.states[np.flatnonzero(law > 1e4 * leak)[-1:]]
         if spread > builder.max_states or self._diffuses_away(edge, steps, time):
             raise TooLargeError(
                 f"the counts spread over more than max_states={builder.max_states:,} states by t={self._times[-1]:g}. "
                 f"{self.advice}"
             )
+
+    def _too_far(self, centre: Floats, steps: Floats, time: float, travel: float) -> TooLargeError:
+        """A larger atol and the simulator are advised only for a journey that they can make."""
+        builder, end = self._builder, float(self._times[-1])
+        times = np.geomspace(max(time, 1e-30 * end), end, 400)
+        walls = builder.walls.astype(np.float64)
+        path = _follow(builder.system.network, self._jumps, self._stops, walls, centre.copy(), time, times)[0]
+        is_far = (np.abs(path - centre) / steps).max(axis=1) > min(_QUICK, travel / 10)
+        earlier = f"times up to about {times[is_far.argmax()]:.1g}" if is_far.any() else "earlier times"
+        advice = f"Ask for {earlier} or {self._smaller}"
+        if travel <= _FARTHEST:
+            atol = 10.0 ** math.ceil(math.log10(travel * ROUNDING / 4))
+            advice += f", or sample runs with simulate. With atol={atol:g} it can be followed, but may take hours"
+        return TooLargeError(
+            f"a count makes about {travel:.0e} jumps in one direction by t={end:g}, too far to follow its "
+            f"distribution. {advice}."
+        )
 
     def _diffuses_away(self, edge: Ints, steps: Floats, time: float) -> bool:
         """Whether a lone species has no barrier from `edge` up to the most states allowed, and time to get there."""
