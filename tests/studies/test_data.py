@@ -44,6 +44,8 @@ def assert_clean(data):
         "time\tA\tB\n0\t3\t0\n0.5\t12\t1\n1.25\t1,500\t2\nTotal\t1515\t3\n",
         "time;A;B\n0;3;0\n0,5;12;1\n1,25;1.500;2\n",
         "run,time,A,B\nrun #1,0,3,0\nrun #1,0.5,12,1\nrun #1,1.25,1500,2\n",
+        "time,A,B\n(h),molecules,-\n0,3,0\n0.5,12,1\n1.25,1500,2\n",
+        "run\ttime\tA\tB\n1 a\xa0b\t0\t3\t0\n1 a b\t0.5\t12\t1\n1 a  b\t1.25\t1500\t2\n",
         "sep=;\ntime;A;B\n0;3;0\n0.5;12;1\n1.25;1500;2\n",
     ],
 )
@@ -81,6 +83,8 @@ def test_objects_in_memory_and_netcdf(tmp_path):
     ):
         assert_clean(read(data))
     assert read(xr.concat([dataset, dataset], "sample")).summary == "trajectories of A, B: 6 rows in 2 runs"
+    assert read([dataset, CLEAN, CLEAN[:1]]).summary.endswith("7 rows in 3 runs, 1 of them with only one row")
+    assert read(dataset.A).summary == read(CLEAN.set_index("time").A).summary == read(CLEAN[["time", "A"]]).summary
 
 
 def test_columns_by_name_or_in_order(tmp_path):
@@ -170,7 +174,10 @@ def test_simulated_passages():
         ("run,time,A\n1,inf,1\n1,2,2\n", "row 2.*not a finite time"),
         ("A,count\n1,0\n", "no samples"),
         ("0 1\n1 2\n", "no header"),
-        ("time,A\n", "no header"),
+        ("time,A\n", "no rows of data"),
+        ('passage_time\n1.5\n""\n2\n', "row 3.*holds no time"),
+        ("clock,A\n0,1\n0.1,1\n0.2,2\n0.3,5\n", "is column 'clock' the time"),
+        ("time,count\n0,1\n", "columns={'count': 'A'}"),
         ("", "is empty"),
         (b"PK\x03\x04 broken", "workbook"),
         (b"CDF\x01\0\0 broken", "NetCDF"),
@@ -185,7 +192,10 @@ def test_doubtful_files_are_refused(content, message, tmp_path):
     ("data", "options", "message"),
     [
         ("missing.csv", {}, "cannot read"),
-        ([1, 2], {}, "must be a path"),
+        (np.ones(2), {}, "must be a path"),
+        ([1, 2], {}, "one table for each run"),
+        ([CLEAN, CLEAN.assign(run=1)], {}, "no run column"),
+        ([CLEAN, CLEAN.assign(B=0.5)], {}, "table 1, row 0, column 'B'"),
         ({"A": [1, 2], "B": [1]}, {}, "same length"),
         ({"A": [1, math.inf]}, {}, "row 1, column 'A'"),
         ({"A": [1]}, {"kind": "snapshot"}, "Did you mean 'snapshots'"),

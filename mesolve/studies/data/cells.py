@@ -28,7 +28,7 @@ class Cells:
     """`table` holds the columns that are used, by their meanings. `titles` are the names that they had."""
 
     def __init__(self, table: pd.DataFrame, titles: dict[str, str], origin: str) -> None:
-        self.table, self._titles, self._origin = table, titles, origin
+        self.table, self.titles, self._origin = table, titles, origin
         self._distinct = {name: pd.factorize(table[name]) for name in titles if table[name].dtype.kind not in "fiub"}
         texts = [text for _, values in self._distinct.values() for text in values[:5000] if isinstance(text, str)]
         # One value such as 0,5 shows what the commas in the others mean, and the points too.
@@ -42,7 +42,7 @@ class Cells:
     def error(self, name: str, wrong: Bools, fault: str) -> SchemeError:
         position = int(np.argmax(wrong))
         value = str(self.table[name].iloc[position]).strip()
-        where = f"{self._origin}, {row_name(self.table.index, position)}, column '{self._titles[name]}'"
+        where = f"{self._origin}, {row_name(self.table.index, position)}, column '{self.titles[name]}'"
         return SchemeError(f"{where}: {repr(value[:40]) if value else 'the empty cell'} {fault}")
 
     def numbers(self, name: str, *, whole: bool = False, words: dict[str, float] | None = None) -> Floats:
@@ -119,7 +119,7 @@ class Cells:
     def labels(self, name: str) -> Ints:
         """Equal numbers for equal labels, in order of first appearance."""
         codes, distinct = self._distinct.get(name) or pd.factorize(self.table[name])
-        texts = pd.Index([re.sub(r"[.,]0*$", "", str(label).strip()) for label in distinct.tolist()] + [""])
+        texts = pd.Index([re.sub(r"[.,]0*$", "", " ".join(str(label).split())) for label in distinct.tolist()] + [""])
         if (lacking := np.asarray(texts == "")[codes]).any():
             raise self.error(name, lacking, "names no run.")
         return np.asarray(pd.factorize(texts)[0][codes], np.int64)

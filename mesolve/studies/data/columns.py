@@ -16,7 +16,8 @@ TIME, RUN, COUNT, PASSAGE, HIT = ROLES = ("@time", "@run", "@count", "@passage_t
 _SPELLINGS = {role[1:]: role for role in ROLES} | {"t": TIME, "times": TIME, "counts": COUNT, "passage_times": PASSAGE}
 # To pass over a column with such a name would probably change what the data mean.
 _HINTS = {
-    TIME: "day days hour hours min minute minutes sec seconds week weeks month months year years timepoint",
+    TIME: "day days hour hours min minute minutes sec seconds week weeks month months year years timepoint generation "
+    "zeit temps tiempo tempo tijd",
     RUN: "trajectory replicate rep realisation realization trial simulation run_id",
     COUNT: "freq frequency frequencies occurrences weight weights probability",
     HIT: "censored status event",
@@ -60,10 +61,14 @@ class ColumnNames:
         if bare in self._species:
             return [bare]
         role = _SPELLINGS.get(re.sub("[ -]", "_", bare.casefold()))
-        return [species for species in self._species if species.casefold() == bare.casefold()] + [role] * bool(role)  # type: ignore[list-item]
+        alike = [species for species in self._species if species.casefold() == bare.casefold()]
+        return [*alike, role] if role else alike
 
     def knows(self, name: object) -> bool:
         return tidy(name) in self.given or bool(self._candidates(tidy(name)))
+
+    def names_runs(self, name: object) -> bool:
+        return RUN in ([self.given[tidy(name)]] if tidy(name) in self.given else self._candidates(tidy(name)))
 
     def meanings(self, header: Sequence[object], origin: str) -> list[str | None]:
         """A species, a role or None for each column."""
@@ -93,9 +98,13 @@ class ColumnNames:
             raise SchemeError(f"{origin}: column '{name}' could be {options}. Say which with columns=.")
         return found[0] if found else None
 
+    def is_unknown(self, name: str) -> bool:
+        """Of a column with no meaning: whether that is for want of one, and not by choice."""
+        return name not in self.given and name not in self._reports and self.listed is None
+
     def suspected(self, name: str, meanings: list[str | None]) -> str | None:
         """What an unknown column is likely to be, if the table lacks that."""
-        if name in self.given or name in self._reports or self.listed is not None:
+        if not self.is_unknown(name):
             return None
         word = _UNIT.sub("", name).casefold()
         lacking = {meaning.lstrip("@").casefold(): meaning for meaning in (*self._species, *ROLES)}

@@ -1,6 +1,7 @@
 """What a table says about a scheme: which kind of data it is, and its values."""
 
 import dataclasses
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,8 @@ _SHORT_NAMES = {"long run": LONG_RUN, "passage": PASSAGE_TIMES} | {kind.replace(
 _FEWEST_EVENTS = 10
 # A last row with one of these labels sums up the others.
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+# A first row of such cells gives the columns' units.
+_UNIT = re.compile(r"-?|[(\[]\D*[)\]]|(s|sec|second|min|minute|h|hr|hour|d|day|week|month|year|molecule|cell|count)s?")
 
 
 @dataclass(frozen=True)
@@ -77,9 +80,10 @@ def read_observations(system: System, data: Any, origin: str, kind: str | None, 
             raise cells.error(column, wrong, "is not a finite time, yet the run is marked as a hit.")
         hit &= times < np.inf
     elif not species:
+        other = (ignored or [cells.titles.get(COUNT, "n")])[-1]
         raise SchemeError(
             f"{origin} has no column for any of the species {', '.join(system.species)}, nor passage_time. "
-            f"Say what its columns are with columns=, such as {{'{(ignored or ['n'])[-1]}': '{system.species[0]}'}}."
+            f"Say what its columns are, as in columns={{'{other}': '{system.species[0]}'}}."
         )
     elif TIME not in present and kind not in (None, LONG_RUN):
         raise SchemeError(f"{kind} need a time column, and {origin} has none. Say which it is with columns=.")
@@ -110,6 +114,8 @@ def _cells_of(table: pd.DataFrame, origin: str, names: ColumnNames, kind: str | 
     for k in [k for k, meaning in enumerate(meanings) if meaning is None and titles[k]]:
         values = pd.to_numeric(table.iloc[:1000, k], errors="coerce")
         likely = names.suspected(titles[k], meanings)
+        if likely is None and not {TIME, PASSAGE} & set(meanings) and names.is_unknown(titles[k]) and _is_clock(values):
+            likely = TIME
         is_doubtful = likely in (RUN, HIT) or values.notna().any()
         if likely and is_doubtful and not (kind and likely in (TIME, RUN)):
             raise SchemeError(
@@ -120,6 +126,10 @@ def _cells_of(table: pd.DataFrame, origin: str, names: ColumnNames, kind: str | 
         table = table.iloc[:-1]
     used = [k for k, meaning in enumerate(meanings) if meaning]
     chosen = table.iloc[:, used].set_axis([meanings[k] for k in used], axis=1)
+    first = [cell.strip().casefold() if isinstance(cell, str) else "?" for cell in chosen.head(1).to_numpy().ravel()]
+    # Dashes alone may be a missing value.
+    if all(map(_UNIT.fullmatch, first)) and set(first) - {"", "-"}:
+        chosen = chosen.iloc[1:]
     # Empty rows are skipped. But a passage time that is NaN is a run with no hit, which must not vanish.
     if used and PASSAGE not in meanings:
         chosen = chosen[~(chosen.isna() | (chosen == "")).all(axis=1).to_numpy()]
@@ -127,6 +137,12 @@ def _cells_of(table: pd.DataFrame, origin: str, names: ColumnNames, kind: str | 
         raise SchemeError(f"{origin} has no rows of data.")
     ignored = [title for title, meaning in zip(titles, meanings, strict=True) if title and not meaning]
     return Cells(chosen, {str(meanings[k]): titles[k] for k in used}, origin), ignored
+
+
+def _is_clock(values: "pd.Series[float]") -> bool:
+    """Whether values rise in equal steps, as the times of samples do. Steps of 1 more likely number the rows."""
+    steps = np.diff(values.dropna().unique().astype(np.float64))
+    return steps.size > 2 and 0 < steps[0] != 1 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
 
 
 def _with_kind(system: System, data: Observations, origin: str, present: list[str]) -> Observations:
@@ -155,11 +171,29 @@ def _with_kind(system: System, data: Observations, origin: str, present: list[st
 
 
 def _lists_events(system: System, data: Observations) -> bool:
-    """Whether the times are irregular, and nearly every row is one reaction after the row before."""
+    """Times that are rounded coarsely may look even, and then the counts must leave no doubt."""
+    is_plain = not (system.draws or system.structure.resets)
+    return is_stepwise(system, data) and (is_uneven(data) or (is_plain and always_moves(data)))
+
+
+def always_moves(data: Observations) -> bool:
+    """Whether nearly every row differs from the row before, in more rows than chance allows."""
+    moves = np.diff(data.counts, axis=0)[data.continues[1:]].any(axis=1)
+    return moves.size >= 10 * _FEWEST_EVENTS and bool(moves.mean() > 0.95)
+
+
+def is_uneven(data: Observations) -> bool:
+    """Whether there are enough gaps within runs to tell that no one length is the rule."""
+    within = data.continues[1:] & np.isfinite(data.times[1:])
+    gaps = (data.times[1:][within] - data.times[:-1][within])[:5000].astype(np.float32)
+    return gaps.size >= _FEWEST_EVENTS and bool(np.unique(gaps, return_counts=True)[1].max() <= gaps.size / 2)
+
+
+def is_stepwise(system: System, data: Observations) -> bool:
+    """Whether nearly every row is one reaction after the row before."""
     within = data.continues[1:] & np.isfinite(data.times[1:])
     steps = np.diff(data.counts, axis=0)[within][:5000]
-    gaps = (data.times[1:][within] - data.times[:-1][within])[:5000]
-    if gaps.size < _FEWEST_EVENTS or np.unique(gaps.astype(np.float32), return_counts=True)[1].max() > gaps.size / 2:
+    if len(steps) < _FEWEST_EVENTS:
         return False
     changes = system.changes[:, list(data.species)]
     has_hidden = len(data.species) < len(system.species)
@@ -181,10 +215,10 @@ def _neighbours_correlate(data: Observations) -> bool:
 
 
 def _arranged(data: Observations, cells: Cells, origin: str) -> Observations:
-    if data.kind not in (EVENTS, PASSAGE_TIMES) and (endless := np.isinf(data.times)).any():
+    if data.kind != PASSAGE_TIMES and (endless := np.isinf(data.times)).any():
         # rebop ends a list of events so, once nothing more can happen. A short list looks like any trajectory.
         rests = data.continues & np.append(False, ~np.diff(data.counts, axis=0).any(axis=1))
-        if (wrong := endless & ~(rests & (data.kind == TRAJECTORIES))).any():
+        if (wrong := endless & ~(rests & (data.kind in (TRAJECTORIES, EVENTS)))).any():
             raise cells.error(TIME, wrong, "is not a finite time.")
         data = dataclasses.replace(data, kind=EVENTS)
     if data.kind in (TRAJECTORIES, EVENTS):
@@ -208,6 +242,9 @@ def _arranged(data: Observations, cells: Cells, origin: str) -> Observations:
 def _summary(system: System, data: Observations, ignored: list[str]) -> str:
     total, names = int(data.weights.sum(dtype=np.float64)), ", ".join(system.species[s] for s in data.species)
     runs = f"{(count := int((~data.continues).sum())):,} run{'s' * (count > 1)}"
+    # A slip in a label makes a run of its own.
+    if single := int((np.bincount(data.runs) == 1).sum()):
+        runs += f", {single:,} of them with only one row"
     times = f"{(count := np.unique(data.times).size):,} times" if data.times.min() < data.times.max() else ""
     text = {
         SNAPSHOTS: f"{total:,} independent snapshots of {names} at {times or f't={data.times[0]:g}'}",

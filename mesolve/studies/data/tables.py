@@ -5,6 +5,7 @@ import io
 import math
 import os
 import re
+from collections import UserList
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,15 @@ def origin_of(data: Any) -> str:
 
 
 def content_of(data: Any) -> Any:
-    """A file's bytes, or a table in memory."""
+    """A file's bytes, a table in memory, or a list of tables, each of which is a run."""
+    if isinstance(data, list | tuple | UserList):
+        if not data or not all(isinstance(run, Mapping | pd.DataFrame | pd.Series | xr.DataArray) for run in data):
+            raise SchemeError("a list of data must hold one table for each run. For plain values, use {'A': values}.")
+        return list(map(content_of, data))
+    if isinstance(data, pd.Series):
+        return data.to_frame()
+    if isinstance(data, xr.DataArray):
+        return data.to_dataset(name=data.name or "values")
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
         try:
             return pd.DataFrame(dict(data))
@@ -69,12 +78,22 @@ def table_of(data: Any, origin: str, names: ColumnNames, *, wants_passages: bool
         table = read(data, origin, names)
     elif isinstance(data, xr.Dataset):
         table = _from_dataset(data, origin, names, wants_passages)
+    elif isinstance(data, list):
+        runs = [table_of(run, origin, names, wants_passages=wants_passages) for run in data]
+        if any(names.names_runs(name) or not run.columns.is_unique for run in runs for name in run.columns):
+            raise SchemeError("each table in a list is one run, so it can have no run column, and no column twice.")
+        runs = [run.reset_index(drop=True) for run in runs]
+        table = pd.concat(runs, keys=range(len(runs)), names=["table", "row"])
+        table["run"] = table.index.get_level_values("table")
     elif isinstance(data, pd.DataFrame):
         table = data.copy(deep=False)
         for level in [name for name in data.index.names if name and name not in data.columns and names.knows(name)]:
             table[level] = data.index.get_level_values(str(level))
     else:
-        raise SchemeError(f"data must be a path, a pandas DataFrame or an xarray Dataset, not {type(data).__name__}.")
+        raise SchemeError(
+            f"data must be a path, a pandas DataFrame, an xarray Dataset or a dictionary of columns such as "
+            f"{{'A': values}}, not {type(data).__name__}."
+        )
     _check_rows(len(table), origin)
     return table
 
@@ -132,7 +151,7 @@ def _from_workbook(content: bytes, origin: str, names: ColumnNames) -> pd.DataFr
             "Save one by itself, or pass it as pandas.read_excel(path, sheet_name=...)."
         )
     if not tables:
-        raise _no_header(origin, seen)
+        raise _no_header(origin, seen, names)
     return next(iter(tables.values()))
 
 
@@ -140,10 +159,11 @@ def _from_text(content: bytes, origin: str, names: ColumnNames) -> pd.DataFrame:
     text = decode(content, origin).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     _check_rows(text.count("\n") - _LINES_SEARCHED, origin)
     lines = _QUOTED.sub(_on_one_line, text).split("\n") if '"' in text else text.split("\n")
-    numbers = [k for k, line in enumerate(lines) if line.strip(' \t,;|"\xa0\ufeff')]
+    # In a table of one column, "" is how pandas writes a missing value.
+    numbers = [k for k, line in enumerate(lines) if line.strip(' \t,;|"\xa0\ufeff') or line == '""']
     top = [lines[k][:100_000] for k in numbers[:_LINES_SEARCHED]]
     if not (found := _find_header([[_fields(line, mark) for line in top] for mark in _SEPARATORS], names)):
-        raise _no_header(origin, top)
+        raise _no_header(origin, top, names)
     which, first, header = found
     mark, repeated = _SEPARATORS[which], top[first - 1] if first else None
     # Files that were joined repeat their header.
@@ -222,9 +242,10 @@ def _find_header(readings: Sequence[list[list[str]]], names: ColumnNames) -> tup
             ):
                 header = ["", *header]
             known = [c for c, name in enumerate(header) if names.knows(name)]
-            above_numbers = sum(any(_NUMBER.fullmatch("".join(rows[j][c : c + 1])) for j in below) for c in known)
-            score = (above_numbers, len(header) in widths, -which, k - below[0])
-            if above_numbers and score > best_score:
+            filled = {c for c in known for j in below if _NUMBER.fullmatch("".join(rows[j][c : c + 1]))}
+            labelled = {c for c in known if names.names_runs(header[c])}
+            score = (len(filled | labelled), len(header) in widths, -which, k - below[0])
+            if filled and score > best_score:
                 best, best_score = (which, k + 1, header), score
     return best
 
@@ -233,9 +254,11 @@ def _count_up(cells: list[str]) -> bool:
     return any(cells == [str(first + k) for k in range(len(cells))] for first in (0, 1))
 
 
-def _no_header(origin: str, lines: list[str]) -> SchemeError:
+def _no_header(origin: str, lines: list[str], names: ColumnNames) -> SchemeError:
     if not lines:
         return SchemeError(f"{origin} is empty.")
+    if any(map(names.knows, re.split(r"[\s,;|]+", lines[-1]))):
+        return SchemeError(f"{origin} has no rows of data below {lines[-1][:60]!r}.")
     return SchemeError(
         f"{origin} has no header that names a species, time or passage_time above rows of numbers; it starts with "
         f"{lines[0][:60]!r}. Say what the columns are with columns=, by name or as a list in their order."
