@@ -9,6 +9,7 @@ from scipy import linalg, special, stats
 
 import mesolve
 from mesolve import SolveError, log_likelihood, parse
+from mesolve.studies.likelihood.driver import likelihood_of
 
 IMMIGRATION = parse("0 <-> A @ k, g\nk = 4\ng = 1")
 TELEGRAPH = mesolve.load("telegraph", k=8)
@@ -197,3 +198,15 @@ def test_what_is_kept_between_calls_never_goes_stale(tmp_path):
         assert log_likelihood(IMMIGRATION.with_values(A=start), data[1:]) == close(immigration(start, 8, 1))
     with pytest.raises(mesolve.SchemeError, match="negative"):
         log_likelihood(IMMIGRATION.with_values(k=-1), data)
+
+
+def test_events_are_read_again_if_a_rate_comes_to_depend_on_a_hidden_species():
+    data = {"time": np.cumsum(np.random.default_rng(1).exponential(1, 30)), "A": np.arange(30)}
+    for rate, kind in (("1", "events"), ("1 + B", "trajectories")):
+        assert likelihood_of(parse(f"0 -> A @ {rate}\n0 <-> B @ 1, 1"), data, None, None).data.kind == kind
+
+
+def test_a_placeholder_for_a_missing_count_ends_quickly():
+    with pytest.raises(SolveError, match=r"row 1 \(A=999999999\) is too far"):
+        log_likelihood(IMMIGRATION, {"A": [3, 999_999_999]})
+    assert log_likelihood(IMMIGRATION.with_values(g=1e-4), {"time": [0, 1], "A": [3, 99_999]}) < -575

@@ -27,6 +27,8 @@ _MOST_STATES, _MOST_SECONDS, _MOST_SQUARED = 300_000, 0.5, 1500
 # The Poisson tails that are left out, each with the least probability that it then resolves.
 _CUTOFFS = ((1e-19, 1e-8), (1e-60, 1e-49), (1e-290, 1e-270))
 _SPANS_AT_ONCE = 128
+# A product in numbers with their own exponent takes this many times as long.
+_WIDE_COST = 10
 
 
 def margins(system: System, counts: Ints) -> Floats:
@@ -163,6 +165,10 @@ class Box:
     ) -> tuple[Floats, float, Floats]:
         floor, ten = -2000.0, math.log(10)
         while True:
+            jumps = generator.fastest * span + 1
+            terms = jumps - floor / math.log1p(math.sqrt(-floor / jumps))
+            if _WIDE_COST * terms * product_seconds(generator) > 20 * _MOST_SECONDS:
+                raise TooLargeError("the box is too slow.")
             after = wide_law(generator, law, span, floor)
             sums = after[:-1].sum_by(self._labels, self._width)[wanted]
             logs = sums.log10() * ten

@@ -16,7 +16,7 @@ from mesolve.studies.data.tables import content_of, origin_of
 from mesolve.studies.likelihood.events import events_of, usable
 from mesolve.studies.likelihood.long_run import LongRunModel
 from mesolve.studies.likelihood.passage import passage_law
-from mesolve.studies.likelihood.segments import reduced
+from mesolve.studies.likelihood.segments import reduced, species_used
 from mesolve.studies.likelihood.transitions import TransitionModel
 
 _Value = TypeVar("_Value")
@@ -72,7 +72,8 @@ def likelihood_of(scheme: Scheme, data: Any, kind: str | None, columns: Columns)
     data = content_of(data)
     structure = system.structure
     traits = (structure.time_dependent, bool(system.draws or structure.resets), *structure.reports)
-    key = (_digest(data), repr((kind, columns)), system.species, system.changes.tobytes(), traits)
+    tables = (system.changes, system.reactants, species_used(system))
+    key = (_digest(data), repr((kind, columns)), system.species, *(table.tobytes() for table in tables), traits)
     return _kept(
         _RECENT, key, lambda: Likelihood(usable(system, read_observations(system, data, origin, kind, columns)))
     )
@@ -90,6 +91,8 @@ def _digest(data: Any) -> Hashable:
     names: object
     if isinstance(data, bytes):
         return hashlib.sha256(data).digest()
+    if isinstance(data, list):
+        return tuple(map(_digest, data))
     if isinstance(data, pd.DataFrame):
         names, parts = (data.columns.tolist(), data.index.names), [data.index.to_numpy(), data.to_numpy()]
     elif isinstance(data, xr.Dataset):

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from mesolve._errors import SolveError
+from mesolve._errors import SolveError, TooLargeError
 from mesolve._kernels import Floats, Ints
 from mesolve.linalg.wide import Wide
 from mesolve.model.scheme import Scheme, system_of
@@ -23,14 +23,20 @@ class LongRunModel:
     def __init__(self, data: Observations) -> None:
         self._observed, self.of_row = list(data.species), row_ranks(data.counts)
         self.targets = data.counts[np.unique(self.of_row, return_index=True)[1]]
-        self.law_name = ""
+        self._data, self.law_name = data, ""
 
     def log_probabilities(self, scheme: Scheme, visit: Visit | None = None) -> Floats:
         """For each row of the data, under the stationary law, or the QSD if the process is sure to end."""
         system = system_of(scheme)
         system.require_autonomous("A comparison with samples that have no time")
         cover = {system.species[s]: int(top) for s, top in zip(self._observed, self.targets.max(axis=0), strict=True)}
-        result = solve(scheme, cover=cover, layout="states")
+        try:
+            result = solve(scheme, cover=cover, layout="states")
+        except TooLargeError:
+            # If the law itself is too large, this raises the right advice.
+            solve(scheme, layout="states")
+            row = self._data.describe(int(self._data.counts.max(axis=1).argmax()), system)
+            raise TooLargeError(f"{row} is too far beyond the law for its probability to be found. Check it.") from None
         if "probability" not in result:
             raise SolveError(
                 f"samples with no time need a long-run law, but the scheme's fate is '{result.attrs['fate']}'. "

@@ -24,7 +24,7 @@ _MOST_STATES = 200_000
 
 
 class PassageLaw(NamedTuple):
-    """By row: the logs of the chance to have hit, of the survival, and of the density. The mean is given a hit."""
+    """By time: the logs of the chance to have hit, of the survival, and of the density. The mean is given a hit."""
 
     log_reached: Floats
     log_survival: Floats
@@ -46,7 +46,8 @@ def passage_law(scheme: Scheme, times: Floats) -> PassageLaw:
         logs[:, finite] = _interpolated(reduced(system, ()), distinct[finite], walls)
     with np.errstate(divide="ignore"):
         logs[:, ~finite] = np.log([[chance], [1 - chance if chance < 1 - 1e-9 else 0.0], [0.0]])
-    return PassageLaw(logs[0, which], logs[1, which], logs[2, which], mean)
+    reached, survival, density = logs[:, which.reshape(times.shape)]
+    return PassageLaw(reached, survival, density, mean)
 
 
 def _outcome(scheme: Scheme, *, needed: bool) -> tuple[float, float, Ints]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mesolve._errors import SchemeError
-from mesolve._kernels import Floats, Ints
+from mesolve._kernels import Bools, Floats, Ints
 from mesolve.model.conservation import find_conservation
 from mesolve.model.expressions import mentions
 from mesolve.model.scheme import Scheme, system_of
@@ -53,6 +53,12 @@ def grouped(labels: Ints) -> list[Ints]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
+def species_used(system: System) -> Bools:
+    """By expression and species: whether the one mentions the other."""
+    mentioned = [{name.name for name in mentions(node)} for node in system.structure.expressions]
+    return np.array([[name in names for name in system.species] for names in mentioned])
+
+
 def reduced(system: System, observed: tuple[int, ...]) -> System:
     """The system with every species held still that cannot affect the observed ones, and with those free if possible.
 
@@ -61,8 +67,7 @@ def reduced(system: System, observed: tuple[int, ...]) -> System:
     structure, count = system.structure, len(system.changes)
     if len(observed) == len(system.species):
         return system
-    mentioned = [{name.name for name in mentions(node)} for node in structure.expressions]
-    uses = np.array([[name in names for name in system.species] for names in mentioned])
+    uses = species_used(system)
     moves, matters = system.changes != 0, uses[count] & (structure.document.until is not None or not observed)
     loose = {draw.species for draw in system.draws} | {s for reset in structure.resets for s, _ in reset.assignments}
     matters[[*observed, *loose]] = True
