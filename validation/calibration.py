@@ -3,7 +3,7 @@
     python -m validation.calibration [uniformity] [power] [coverage] [--scale FACTOR]
 
 On right data the p-values must be uniform, on wrong data they must be small, and 95% intervals must cover the truth
-about that often. Everything is seeded. The whole run takes about ten minutes; `--scale 0.1` does a tenth of it.
+about that often. Everything is seeded. The whole run takes about fifteen minutes; `--scale 0.1` does a tenth of it.
 """
 
 import argparse
@@ -70,6 +70,11 @@ def leaps(scheme, rng, size, end, step):
     return pd.DataFrame({"time": end, "A": counts})
 
 
+def printed(data, layout):
+    """The times as a C program would write them."""
+    return data.assign_coords(time=[float(layout % time) for time in data.time.values])
+
+
 def quickest(data, share):
     return data[data.passage_time <= data.passage_time.quantile(share)]
 
@@ -82,6 +87,8 @@ RIGHT = {
     "one correlated run, with times": (LOGISTIC, lambda rng: run(LOGISTIC, rng, 200, 2000)),
     "trajectories, hidden gene": (TELEGRAPH, lambda rng: runs(TELEGRAPH, rng, 5, 20, 40)[["M", "run"]]),
     "every event": (LOGISTIC, lambda rng: run(LOGISTIC, rng, 10, 0)),
+    "every event, times to 3 decimals": (LOGISTIC, lambda rng: printed(run(LOGISTIC, rng, 10, 0), "%.3f")),
+    "passage times to 1 decimal": (DYING, lambda rng: passages(DYING, rng, 150).round(1)),
     "passage times, some cut short": (DYING, lambda rng: passages(DYING, rng, 150, cut=15)),
 }
 WRONG = {
@@ -101,12 +108,13 @@ WRONG = {
     "longest 2% of 2,000 runs dropped": (DYING, lambda rng: quickest(passages(DYING, rng, 2000), 0.98)),
 }
 FITS = {
-    "telegraph, 1,000 long-run samples": (
+    "telegraph, 600 snapshots": (
         TELEGRAPH,
         ["k_on", "k_off", "k"],
-        lambda rng: samples(TELEGRAPH, rng, 30_000, 1000),
+        lambda rng: snapshots(TELEGRAPH, rng, 600, [1, 3, 9], ["M"]),
     ),
     "logistic, 5 runs of 40 steps": (LOGISTIC, ["b", "d", "c"], lambda rng: runs(LOGISTIC, rng, 5, 8, 40)),
+    "telegraph, one correlated run, no times": (TELEGRAPH, ["k"], lambda rng: samples(TELEGRAPH, rng, 2000, 4000)),
 }
 
 
@@ -131,7 +139,7 @@ def uniformity(scale):
 def power(scale):
     print(f"{'Wrong data':40}{'sets':>6}{'caught':>8}  median p")
     for seed, (name, (scheme, make)) in enumerate(WRONG.items()):
-        p = p_values(scheme, make, max(round(10 * scale), 1), seed)
+        p = p_values(scheme, make, max(round(20 * scale), 1), seed)
         print(f"{name:40}{p.size:6}{(p < 1e-3).sum():8}  {np.median(p):.0e}", flush=True)
         yield (p < 1e-3).mean() >= 0.8
 

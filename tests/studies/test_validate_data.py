@@ -12,6 +12,7 @@ from scipy import stats
 import mesolve
 from mesolve import SchemeError, parse, validate
 from mesolve.studies.validate import statistics
+from mesolve.studies.validate.rounding import resolution
 from validation import calibration
 from validation.calibration import DYING, LOGISTIC, RIGHT, TELEGRAPH
 
@@ -135,6 +136,39 @@ def test_dropped_runs(rng):
     assert factor_in(validate(DYING, data=data), "runs longer than about") == pytest.approx(
         data.passage_time.max(), rel=1e-3
     )
+
+
+def test_runs_that_were_stopped_but_not_marked(rng):
+    data = {"passage_time": np.minimum(rng.exponential(1, 300), 2)}
+    assert factor_in(validate(parse("A -> 0 @ 1\nA = 1"), data=data), "runs that were stopped at") == 2
+
+
+@pytest.mark.parametrize(
+    ("layout", "widths"), [("%.2f", [0.01] * 3), ("%.3g", [1e-3, 0.01, 1]), ("%.1e", [0.01, 0.1, 10]), ("%r", [0] * 3)]
+)
+def test_the_rounding_of_times_is_recognised(layout, widths):
+    times = np.array([float(layout % time) for time in (1 / 7, 10 / 7, 1000 / 7)])
+    np.testing.assert_allclose(resolution(times), widths)
+
+
+@pytest.mark.parametrize("layout", ["%.4f", "%g", "%.2f"])
+def test_events_whose_printed_times_repeat(layout, rng):
+    data = calibration.printed(calibration.run(LOGISTIC, rng, 30, 0), layout)
+    result = validate(LOGISTIC, data=data)
+    assert not np.diff(data.time).all() and result.kind == "events" and result.p_value > 0.01
+
+
+def test_passage_times_that_round_to_zero(rng):
+    result = validate(parse("A -> B @ 1\nB -> 0 @ 1\nA = 1"), data={"passage_time": rng.gamma(2, 1, 2000).round()})
+    assert result.p_value > 0.01 and "rounded to the nearest 1," in result.message
+
+
+def test_rows_that_are_no_fair_sample_get_a_hint(rng, monkeypatch):
+    monkeypatch.setattr("mesolve.studies.validate.causes._best_factor", lambda *_: None)
+    events = calibration.run(LOGISTIC, rng, 40, 0)
+    assert "every so many events" in validate(LOGISTIC, data=events.isel(time=slice(None, None, 10))).message
+    assert "Add the times" in validate(LOGISTIC.with_values(c=0.1), data={"A": events.A.values}).message
+    assert "have not ended" in validate(LOGISTIC, data={"A": [40, 0, 37]}).message
 
 
 def test_tau_leaping_has_no_simple_cause(rng):

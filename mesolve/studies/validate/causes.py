@@ -18,8 +18,18 @@ from mesolve._time_limit import limited_to
 from mesolve.model.expressions import to_text
 from mesolve.model.scheme import Scheme, parse, system_of
 from mesolve.model.system import System
-from mesolve.studies.data.observations import LONG_RUN, PASSAGE_TIMES, Observations
+from mesolve.studies.data.observations import (
+    LONG_RUN,
+    PASSAGE_TIMES,
+    SNAPSHOTS,
+    TRAJECTORIES,
+    Observations,
+    always_moves,
+    is_stepwise,
+    is_uneven,
+)
 from mesolve.studies.likelihood.driver import Likelihood
+from mesolve.studies.likelihood.long_run import is_ordered
 from mesolve.studies.validate.report import SIGNIFICANCE, judge
 from mesolve.studies.validate.residuals import Residuals, passage_residuals, residuals_of
 
@@ -49,6 +59,10 @@ def explain(scheme: Scheme, likelihood: Likelihood, seed: int) -> list[str]:
             candidates.append((best[1], describe(best[0]), partial(residuals_of, *changed(reactions, best[0]))))
 
     with limited_to(_MOST_SECONDS / 6):
+        if data.kind == PASSAGE_TIMES and data.hit.all() and (stopped := _stopped(data)) is not None:
+            text = f"Runs that were stopped at {data.times.max():.4g} count as hits. Mark them with hit = 0."
+            # Their probability and a density cannot be compared, so this cause stands first.
+            candidates.append((math.inf, text, partial(residuals_of, scheme, stopped)))
         if data.kind == PASSAGE_TIMES and data.hit.all():
             quickest = passage_residuals(scheme, data, np.random.default_rng(seed), are_the_quickest=True)
             text = f"Runs longer than about {data.times.max():.4g} were dropped. Keep them, with hit = 0."
@@ -58,11 +72,11 @@ def explain(scheme: Scheme, likelihood: Likelihood, seed: int) -> list[str]:
         for r in np.argsort(-system.reactants.max(axis=1), kind="stable").tolist():
             try_factor([r], partial(_rate_text, system, r))
     candidates.sort(key=lambda candidate: -candidate[0])
-    causes = []
+    causes, best = [], max((value for value, *_ in candidates if value < math.inf), default=-math.inf)
     for value, text, residuals in candidates[:4]:
-        with suppress(Error):
+        with suppress(Error), limited_to(_MOST_SECONDS):
             rng = np.random.default_rng(seed)
-            if value > candidates[0][0] - _RIVALS_WITHIN and (p := judge(residuals(rng), rng)[1]) >= SIGNIFICANCE:
+            if value > best - _RIVALS_WITHIN and (p := judge(residuals(rng), rng)[1]) >= SIGNIFICANCE:
                 causes.append(f"{text} The data then agree (p = {p:.2g}).")
     if causes:
         return [
@@ -74,7 +88,27 @@ def explain(scheme: Scheme, likelihood: Likelihood, seed: int) -> list[str]:
     others = {LONG_RUN: "", PASSAGE_TIMES: ", nor the unit of time, nor dropped runs"}.get(
         data.kind, ", nor the unit of time"
     )
-    return [f"No simple cause explains it: no one rate that is off by a factor{others}."]
+    return [f"No simple cause explains it: no one rate that is off by a factor{others}.", *_unfair_rows(system, data)]
+
+
+def _stopped(data: Observations) -> Observations | None:
+    """The data with no hit at the longest time, if several runs share that."""
+    is_last = data.times == data.times.max()
+    return dataclasses.replace(data, hit=~is_last) if data.weights[is_last].sum() > 1 else None
+
+
+def _unfair_rows(system: System, data: Observations) -> list[str]:
+    """Ways to choose the rows that would make even a right simulation fail, where the data look as if so chosen."""
+    if data.kind == SNAPSHOTS:
+        return [f"Check that every run starts from {system.state_text(system.start)}, and that none was left out."]
+    if data.kind == TRAJECTORIES and is_uneven(data):
+        return [
+            "The times are uneven. Rows that are written every so many events, or at the first event after a set time, "
+            "are no fair sample. Write the counts at set times, or at every event."
+        ]
+    if data.kind == LONG_RUN and is_ordered(data) and is_stepwise(system, data) and always_moves(data):
+        return ["Each row is one reaction after the last, which favours states that are left soon. Add the times."]
+    return []
 
 
 def _with_factors(scheme: Scheme) -> tuple[Scheme, list[str]]:

@@ -9,7 +9,7 @@ from mesolve._progress import progress
 from mesolve.model.scheme import Scheme, system_of
 from mesolve.results.provenance import provenance
 from mesolve.studies.data.columns import Columns
-from mesolve.studies.data.observations import PASSAGE_TIMES, Observations
+from mesolve.studies.data.observations import LONG_RUN, PASSAGE_TIMES, Observations
 from mesolve.studies.likelihood.driver import likelihood_of
 from mesolve.studies.validate import statistics
 from mesolve.studies.validate.causes import explain
@@ -47,6 +47,8 @@ def name_impossible(scheme: Scheme, data: Observations, rows: Any) -> str:
     more = f"; and {rows.size - _MOST_NAMED:,} more" * (rows.size > _MOST_NAMED)
     endless = data.kind == PASSAGE_TIMES and np.isinf(data.times[rows]).any()
     advice = " Every run must end. For one that was cut short, give the time at which it was." * endless
+    if data.kind == LONG_RUN and not data.counts[rows[0]].any():
+        advice = " A QSD is the law of the runs that have not ended: leave out the others, or give the times."
     return f"Impossible under the scheme, or less likely than 1e-250: {named}{more}.{advice}"
 
 

@@ -7,7 +7,7 @@ condition on, and are thinned until they are independent.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
@@ -21,6 +21,7 @@ from mesolve.studies.likelihood.long_run import LongRunModel, correlation_time, 
 from mesolve.studies.likelihood.passage import passage_law
 from mesolve.studies.likelihood.segments import grouped, reduced
 from mesolve.studies.likelihood.transitions import TransitionModel
+from mesolve.studies.validate.rounding import resolution, unrounded
 
 MOST_SAMPLES = 5_000_000
 # Samples this many correlation times apart are correlated by about exp(-5).
@@ -108,13 +109,21 @@ def passage_residuals(
     scheme: Scheme, data: Observations, rng: np.random.Generator, *, are_the_quickest: bool = False
 ) -> Residuals:
     """With `are_the_quickest`, the law is that given a hit by the longest of the times."""
-    law = passage_law(scheme, data.times)
-    found, reached, left = Residuals(law.log_densities(data.hit)), np.exp(law.log_reached), np.exp(law.log_survival)
+    widths = resolution(data.times) * data.hit
+    # By row: the start of the interval that its time stands for, the time, and the end.
+    law = passage_law(scheme, np.maximum(data.times + np.outer([-0.5, 0, 0.5], widths), 0.0))
+    reached, left = np.exp(law.log_reached), np.exp(law.log_survival)
+    within = np.maximum(np.where(reached[2] < 0.5, reached[2] - reached[0], left[0] - left[2]), 0.0)
+    found = Residuals(law.log_densities(data.hit)[1])
+    rounded_to_0 = (data.times == 0) & (within > 0)
+    found.log_probabilities[rounded_to_0] = np.log(within[rounded_to_0] / widths[rounded_to_0])
+    if data.hit.any() and (width := np.median(widths[data.hit])) > np.median(data.times[data.hit]) / 100:
+        found.notes.append(f"The times count as rounded to the nearest {width:g}, not up or down.")
     rows = _samples(found, data, data.times, rng)
     if are_the_quickest:
         found.log_probabilities -= law.log_reached.max()
         rows, left = rows[:-1], reached.max() - reached
-    parts = np.array([reached, left * ~data.hit, left * data.hit])[:, rows]
+    parts = np.array([reached[0], np.where(data.hit, within, left[2]), left[2] * data.hit])[:, rows]
     mean = float(np.average(data.times, weights=data.weights)) if data.hit.all() else math.nan
     found.series.append(ResidualSeries("passage time", _scores(parts, rng), rows, (law.mean, mean, math.nan, math.nan)))
     # The estimate of Kaplan and Meier, which takes in the runs that were cut short.
@@ -124,15 +133,17 @@ def passage_residuals(
     shown = np.unique(order.size - np.geomspace(1, order.size, _MOST_POINTS).round().astype(np.int64))
     shown = np.union1d(shown, np.linspace(0, order.size - 1, _MOST_POINTS).astype(np.int64))
     shown = shown[np.isfinite(data.times[order[shown]])]
-    exact = np.exp(law.log_survival[order[shown]])
+    exact = left[1, order[shown]]
     spread = np.sqrt(exact * np.abs(1 - exact) / weights.sum())
     found.panels.append(Panel("survival", "time", data.times[order[shown]], exact, seen[shown], spread))
     return found
 
 
 def _event_residuals(system: System, data: Observations, rng: np.random.Generator) -> Residuals:
-    events = events_of(system, data)
+    events = events_of(system, replace(data, times=unrounded(data, rng)))
     found = Residuals(events.log_densities(data.times.size))
+    if (resolution(data.times)[events.rows] * events.rates.sum(axis=0)).mean() > 1:
+        found.notes.append("The times are rounded to more than the mean wait, which blurs the tests. Use more digits.")
     timed = (events.rates.sum(axis=0) > 0) & (events.exposure < np.inf)
     waits, moved = events.exposure[timed], events.moved[timed]
     parts = np.array([-np.expm1(-waits), np.exp(-waits) * ~moved, np.exp(-waits) * moved])
