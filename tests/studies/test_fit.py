@@ -154,3 +154,17 @@ def test_the_verb_on_rebop_s_runs(command, tmp_path):
     assert mesolve.log_likelihood(parse(saved.attrs["scheme"]), "runs.csv") == pytest.approx(found["log_likelihood"])
     assert "95% interval" in command(*arguments)[1]
     assert command(*arguments, "--level", "95")[0] == 2
+
+
+def test_an_interval_follows_a_parameter_that_only_matters_far_away():
+    """The mean is k / (1 + x). At the optimum x has no effect, yet with it k can be as large as one likes."""
+    scheme = parse("0 -> A @ k / (1 + x)\nk = 7\nx = 1e-3")
+    result = fit(scheme, {"time": np.ones(40), "A": COUNTS}, ["k", "x"]).sel(parameter="k")
+    lowest = ends(lambda k: stats.poisson.logpmf(COUNTS, k).sum(), COUNTS.mean())[0]
+    assert (result.lower, result.upper) == pytest.approx((lowest, math.inf), rel=2e-3)
+
+
+def test_an_end_that_takes_too_long_is_nan(monkeypatch):
+    monkeypatch.setattr("mesolve.studies.fit.driver._LEAST_PROFILE_SECONDS", -math.inf)
+    result = fit(parse("0 -> A @ k\nk = 7"), {"time": np.ones(40), "A": COUNTS}, "k")
+    assert result.lower.isnull() and "interval for k is NaN" in result.message

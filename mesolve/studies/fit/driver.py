@@ -30,6 +30,8 @@ from mesolve.studies.validate.residuals import residuals_of
 # An interval that is still open this far beyond both the start and the estimate, a factor of 1000, has no end.
 _OPEN_BEYOND = math.log(1e3)
 _RESTARTS, _FEWEST_EVALUATIONS = 5, 30
+# One end of an interval gets this long, and five times what the search took.
+_LEAST_PROFILE_SECONDS = 20.0
 
 
 def fit(
@@ -156,22 +158,20 @@ class _Cost:
 
 
 def _search(cost: _Cost, z: float) -> tuple[Optimum, Floats]:
-    """The optimum, and its intervals' lower and upper ends. An end is NaN if the solvers fail on the way to it."""
+    """The optimum, and its intervals' lower and upper ends."""
     x = cost.start
     for _ in range(_RESTARTS):
-        cost.failure = None
+        cost.failure, began = None, time.process_time()
         best, converged = minimum(cost, x)
         if best is None or not converged:
             x = x if best is None else best.x
             break
-        ends = np.empty((2, x.size))
+        ends, seconds = np.empty((2, x.size)), _LEAST_PROFILE_SECONDS + 5 * (time.process_time() - began)
         try:
             for (side, sign), i in ((pair, i) for pair in enumerate((-1, 1)) for i in range(x.size)):
                 reach = _OPEN_BEYOND if cost.is_positive[i] else 1e3
                 limit = sign * (max(sign * best.x[i], sign * cost.start[i]) + reach)
-                cost.failure = None
-                end, is_crossing = profile_end(cost, best, i, z, limit)
-                ends[side, i] = end if is_crossing or not isinstance(cost.failure, SolveError) else math.nan
+                ends[side, i] = _interval_end(cost, best, i, z, limit, seconds)
         except BetterPoint as better:
             x = better.x
         else:
@@ -181,6 +181,22 @@ def _search(cost: _Cost, z: float) -> tuple[Optimum, Floats]:
         f"the search did not converge; it stopped at {cost.text(x)}. Start from other values, or fit fewer "
         f"parameters.{reason}"
     )
+
+
+def _interval_end(cost: _Cost, best: Optimum, i: int, z: float, limit: float, seconds: float) -> float:
+    """NaN if the solvers fail on the way to it, or need more than `seconds`."""
+    cost.failure, deadline = None, time.process_time() + seconds
+
+    def timed(x: Floats) -> float:
+        if time.process_time() > deadline:
+            raise TimeoutError
+        return cost(x)
+
+    try:
+        end, is_crossing = profile_end(timed, best, cost.start, i, z, limit)
+    except TimeoutError:
+        return math.nan
+    return end if is_crossing or not isinstance(cost.failure, SolveError) else math.nan
 
 
 def _uncertainty(best: Optimum, names: list[str], ends: Floats) -> tuple[Floats, Floats, list[str]]:
@@ -193,13 +209,15 @@ def _uncertainty(best: Optimum, names: list[str], ends: Floats) -> tuple[Floats,
     errors = np.where(is_free, math.inf, np.sqrt(np.diag(covariance)))
     correlation = np.where(np.isinf(np.add.outer(errors, errors)), math.nan, covariance / np.outer(errors, errors))
     tied = [name for k, name in enumerate(names) if is_free[k] and shares[k, k] < 0.999]
+    tied = tied if len(tied) > 1 else []
     if tied:
         notes.append(
-            f"The data cannot tell {' and '.join(tied)} apart: only a combination is determined. Fix one of them."
+            f"The data cannot tell {', '.join(tied[:-1])} and {tied[-1]} apart: they can change together with no "
+            "effect. Fix one of them."
         )
     for name, (lower, upper) in zip(names, ends.T.tolist(), strict=True):
         if math.isnan(lower) or math.isnan(upper):
-            notes.append(f"An end of the interval for {name} is NaN: the scheme could not be solved that far out.")
+            notes.append(f"An end of the interval for {name} is NaN: the scheme is too hard to solve that far out.")
         elif name not in tied and (math.isinf(lower) or math.isinf(upper)):
             bound = "an upper limit" if math.isfinite(upper) else "a lower limit" if math.isfinite(lower) else ""
             notes.append(f"The data give only {bound} for {name}." if bound else f"The data do not determine {name}.")

@@ -13,15 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from mesolve._kernels import Floats
+from mesolve._kernels import Floats, Ints
 
 Cost = Callable[[Floats], float]
 
 _DIFFERENCE, _MOST_ITERATIONS = 3e-4, 150
 # The search ends when a Newton step promises less than this.
 _GAIN = 1e-7
+# The noise in a large cost can stall it just short of that, far within the standard errors.
+_STALLED = 1e-4
 # A direction is flat if its standard error is over 5, which in a logarithm is a factor of 150.
 _FLAT = 0.04
+# With a standard error over 1, the curvature at the optimum says little about that at an interval's end.
+_SHALLOW = 1.0
+# A step of many decades could take very long to evaluate.
+_LONGEST_STEP, _FAR = 3.0, 10.0
 
 
 class Optimum(NamedTuple):
@@ -68,8 +74,8 @@ def _expansion(cost: Cost, x: Floats, value: float) -> Optimum | None:
     return found if np.isfinite(hessian).all() else None
 
 
-def minimum(cost: Cost, start: Floats) -> tuple[Optimum | None, bool]:
-    """The best point found, and whether the search converged there."""
+def minimum(cost: Cost, start: Floats, goal: float = _GAIN, enough: float = -math.inf) -> tuple[Optimum | None, bool]:
+    """The best point found, and whether the search converged there. It also stops at a cost below `enough`."""
     best = _expansion(cost, start, cost(start))
     if best is None:
         return None, False
@@ -88,37 +94,49 @@ def minimum(cost: Cost, start: Floats) -> tuple[Optimum | None, bool]:
         return next((point for point in reversed(points) if np.array_equal(point.x, x)), points[-1])
 
     def stop(intermediate_result: Any) -> None:
-        if points[-1].gain() < _GAIN:
+        if points[-1].gain() < goal or points[-1].cost < enough:
             raise StopIteration
 
-    if best.gain() >= _GAIN:
+    if best.gain() >= goal:
         options = {"initial_trust_radius": 0.5, "max_trust_radius": 2.0, "gtol": 0.0, "maxiter": _MOST_ITERATIONS}
         derivatives = {"jac": lambda x: at(x).gradient, "hess": lambda x: at(x).hessian}
         minimize(value, start, method="trust-exact", callback=stop, options=options, **derivatives)
-    if points[-1].gain() < 1e3 * _GAIN:
+    if points[-1].gain() < _STALLED:
         value(points[-1].x - np.linalg.solve(points[-1].regularised(), points[-1].gradient))
-    # The noise in a large cost can stall the search just short of its goal, far within the standard errors.
-    return points[-1], points[-1].gain() < 1e3 * _GAIN
+    return points[-1], points[-1].gain() < _STALLED
 
 
-def profile_end(cost: Cost, best: Optimum, i: int, z: float, limit: float) -> tuple[float, bool]:
+def profile_end(cost: Cost, best: Optimum, start: Floats, i: int, z: float, limit: float) -> tuple[float, bool]:
     """The end of coordinate i's interval on the way to `limit`, and False if it is where the cost turns infinite.
 
-    It is infinite if it has not come by `limit`.
+    It is infinite if it has not come by `limit`. Around a flat optimum the other coordinates may be stranded on a
+    plateau, so a point counts as outside only if it is so from their values in `start` too.
     """
     hessian, others, sign = (
         best.regularised(),
         np.delete(np.arange(best.x.size), i),
         math.copysign(1, limit - best.x[i]),
     )
-    covariance = np.linalg.inv(hessian)
+    covariance, (values, _, floor) = np.linalg.inv(hessian), best.curvatures()
+    is_flat = values[0] < max(floor, _SHALLOW)
     # In these coordinates the cost of the others is nearly the unit bowl that BFGS starts from.
     scaling = np.linalg.cholesky(np.linalg.inv(hessian[np.ix_(others, others)]))
     slope, reach = sign * covariance[i] / covariance[i, i], abs(limit - best.x[i])
+    # Well inside the interval, the exact profile is of no use, and may lie at infinity.
+    enough = best.cost + z * z / 4
     inside, outside, anchor = (0.0, 0.0), (math.inf, math.inf), best.x
     distance = min(z * math.sqrt(covariance[i, i]), 1.0, reach)
     for _ in range(60):
-        x, value = _constrained(cost, anchor + slope * (distance - inside[0]), others, scaling, anchor)
+        x = anchor + np.clip(slope * (distance - inside[0]), -_LONGEST_STEP, _LONGEST_STEP)
+        x[i] = best.x[i] + sign * distance
+        # Along a plateau the slope is by chance, and would lead to rates that are too far apart to solve for.
+        if others.size and (np.abs(x - start).max() > _FAR or cost(x) == math.inf):
+            x[others] = anchor[others]
+        if others.size and cost(x) < math.inf:
+            x = _by_newton(cost, x, others, enough) if is_flat else _by_bfgs(cost, x, others, scaling)
+        if others.size and is_flat and cost(x) > best.cost + z * z / 2 - 0.01:
+            x = min(x, _by_newton(cost, np.where(np.arange(x.size) == i, x, start), others, enough), key=cost)
+        value = cost(x)
         if value < best.cost - 1e-3:
             raise BetterPoint(x)
         root = math.sqrt(2 * max(value - best.cost, 0.0))
@@ -135,29 +153,37 @@ def profile_end(cost: Cost, best: Optimum, i: int, z: float, limit: float) -> tu
         if width < 1e-5 * inside[0]:
             break
         if width == math.inf:
-            distance = min(distance + min((z - root) / max(rise, 1e-9), distance, 3.0), reach)
+            distance = min(distance + min((z - root) / max(rise, 1e-9), distance, _LONGEST_STEP), reach)
         else:
             share = (z - inside[1]) / (outside[1] - inside[1]) if outside[1] < 5 * z else 0.5
             distance = inside[0] + width * min(max(share, 0.02), 0.98)
     return float(best.x[i] + sign * inside[0]), outside[1] < math.inf
 
 
-def _constrained(cost: Cost, guess: Floats, others: Any, scaling: Floats, fallback: Floats) -> tuple[Floats, float]:
-    """The least cost over the `others`, from this guess, or from the values in `fallback` if it is not allowed."""
-    if not others.size:
-        return guess, cost(guess)
-    if cost(guess) == math.inf:
-        guess[others] = fallback[others]
-        if cost(guess) == math.inf:
-            return guess, math.inf
+def _by_newton(cost: Cost, guess: Floats, others: Ints, enough: float = -math.inf) -> Floats:
+    """The point of least cost over the `others`, or the first that costs less than `enough`."""
+    if not enough <= cost(guess) < math.inf:
+        return guess
 
     def point(y: Floats) -> Floats:
         x = guess.copy()
-        # A step of many decades could take very long to evaluate.
-        x[others] += 3 * np.tanh(scaling @ y / 3)
+        x[others] = y
+        return x
+
+    found = minimum(lambda y: cost(point(y)), guess[others], 10 * _STALLED, enough)[0]
+    return guess if found is None else point(found.x)
+
+
+def _by_bfgs(cost: Cost, guess: Floats, others: Ints, scaling: Floats) -> Floats:
+    """The same with fewer evaluations, where `scaling` is about right."""
+
+    def point(y: Floats) -> Floats:
+        x = guess.copy()
+        x[others] += _LONGEST_STEP * np.tanh(scaling @ y / _LONGEST_STEP)
         return x
 
     ceiling = cost(guess) + 100
-    options = {"gtol": 0.02, "eps": 1e-3, "maxiter": 40}
+    options = {"gtol": 0.02, "eps": 1e-3, "maxiter": 10}
     result = minimize(lambda y: min(cost(point(y)), ceiling), np.zeros(others.size), method="BFGS", options=options)
-    return point(result.x), float(result.fun)
+    x = point(result.x)
+    return x if result.success and np.abs(x - guess).max() < 1 else _by_newton(cost, x, others)
