@@ -1,9 +1,9 @@
 """Whether `validate(data=...)` and `fit` mean what they say, on data from rebop and from tau-leaping.
 
-    python -m validation.calibration [uniformity] [power] [coverage] [--scale FACTOR]
+    python -m validation.calibration [uniformity] [power] [coverage] [--scale FACTOR] [--only WORD...]
 
 On right data the p-values must be uniform, on wrong data they must be small, and 95% intervals must cover the truth
-about that often. Everything is seeded. The whole run takes about fifteen minutes; `--scale 0.1` does a tenth of it.
+about that often. Everything is seeded. The whole run takes about ten minutes; `--scale 0.1` does a tenth of it.
 """
 
 import argparse
@@ -41,10 +41,18 @@ def run(scheme, rng, end, steps):
     return network(scheme).run(dict(scheme.start), tmax=end, nb_steps=steps, rng=rng)
 
 
+def bare_runs(scheme, rng, ends, steps):
+    """Times and counts from rebop's compiled core: making a Dataset takes far longer than a short run."""
+    core = network(scheme).gillespie
+    core.set_init(dict(scheme.start))
+    seeds = rng.integers(2**63, size=len(ends)).tolist()
+    return [core.run(end, steps, params={}, seed=seed) for end, seed in zip(ends, seeds, strict=True)]
+
+
 def snapshots(scheme, rng, size, times, names):
-    peer, start, chosen = network(scheme), dict(scheme.start), np.resize(times, size).tolist()
-    ends = [peer.run(start, tmax=time, nb_steps=1, rng=rng, var_names=names) for time in chosen]
-    return pd.DataFrame({"time": chosen, **{name: [end[name].values[-1] for end in ends] for name in names}})
+    chosen = np.resize(times, size).tolist()
+    ends = [counts for _, counts in bare_runs(scheme, rng, chosen, 1)]
+    return pd.DataFrame({"time": chosen, **{name: [end[name][-1] for end in ends] for name in names}})
 
 
 def runs(scheme, rng, count, end, steps):
@@ -56,9 +64,8 @@ def samples(scheme, rng, end, steps):
 
 
 def passages(scheme, rng, size, cut=1e4):
-    peer, start = network(scheme), dict(scheme.start)
-    paths = [peer.run(start, tmax=cut, nb_steps=0, rng=rng) for _ in range(size)]
-    times = np.array([np.append(path.time.values[path.A.values == 0], np.inf)[0] for path in paths])
+    paths = bare_runs(scheme, rng, [cut] * size, 0)
+    times = np.array([times[counts["A"].index(0)] if 0 in counts["A"] else np.inf for times, counts in paths])
     return pd.DataFrame({"passage_time": np.minimum(times, cut), "hit": times < cut})
 
 
@@ -124,9 +131,14 @@ def p_values(scheme, make, count, seed):
         return np.array([mesolve.validate(scheme, data=make(rng), rng=k).p_value.item() for k in range(count)])
 
 
-def uniformity(scale):
+def chosen_cases(cases, words):
+    """Each with its seed."""
+    return [(seed, case) for seed, case in enumerate(cases.items()) if any(word in case[0] for word in words)]
+
+
+def uniformity(scale, words):
     print(f"{'Right data':40}{'sets':>6}{'p<0.5':>8}{'p<0.05':>8}{'p<0.01':>8}{'failed':>8}  p of uniformity")
-    for seed, (name, (scheme, make)) in enumerate(RIGHT.items()):
+    for seed, (name, (scheme, make)) in chosen_cases(RIGHT, words):
         p = p_values(scheme, make, round(300 * scale), seed)
         shares, uniform = (
             "".join(f"{(p < x).mean():8.3f}" for x in (0.5, 0.05, 0.01)),
@@ -136,17 +148,17 @@ def uniformity(scale):
         yield uniform > 1e-3
 
 
-def power(scale):
+def power(scale, words):
     print(f"{'Wrong data':40}{'sets':>6}{'caught':>8}  median p")
-    for seed, (name, (scheme, make)) in enumerate(WRONG.items()):
+    for seed, (name, (scheme, make)) in chosen_cases(WRONG, words):
         p = p_values(scheme, make, max(round(20 * scale), 1), seed)
         print(f"{name:40}{p.size:6}{(p < 1e-3).sum():8}  {np.median(p):.0e}", flush=True)
         yield (p < 1e-3).mean() >= 0.8
 
 
-def coverage(scale):
+def coverage(scale, words):
     print(f"{'95% intervals':40}{'fits':>6}  share that cover the truth")
-    for seed, (name, (scheme, names, make)) in enumerate(FITS.items()):
+    for seed, (name, (scheme, names, make)) in chosen_cases(FITS, words):
         rng, truth = np.random.default_rng(seed), np.array([scheme.parameters[name] for name in names])
         start = scheme.with_values(**dict(zip(names, truth * [1.3, 0.7, 1.2], strict=True)))
         fits = [mesolve.fit(start, make(rng), names) for _ in range(round(100 * scale))]
@@ -161,8 +173,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--scale", type=float, default=1.0)
+    parser.add_argument(
+        "--only", nargs="+", default=[""], metavar="WORD", help="the cases with one of these in their name"
+    )
     options = parser.parse_args()
-    met = [outcome for name in options.parts or parts for outcome in parts[name](options.scale)]
+    met = [outcome for name in options.parts or parts for outcome in parts[name](options.scale, options.only)]
     return 0 if all(met) else 1
 
 
