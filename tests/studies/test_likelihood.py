@@ -206,7 +206,8 @@ def test_events_are_read_again_if_a_rate_comes_to_depend_on_a_hidden_species():
         assert likelihood_of(parse(f"0 -> A @ {rate}\n0 <-> B @ 1, 1"), data, None, None).data.kind == kind
 
 
-def test_a_placeholder_for_a_missing_count_ends_quickly():
+def test_a_placeholder_for_a_missing_count_ends_quickly(monkeypatch):
+    monkeypatch.setattr("mesolve.studies.likelihood.box._MOST_SECONDS", 0.005)
     with pytest.raises(SolveError, match=r"row 1 \(A=999999999\) is too far"):
         log_likelihood(IMMIGRATION, {"A": [3, 999_999_999]})
-    assert log_likelihood(IMMIGRATION.with_values(g=1e-4), {"time": [0, 1], "A": [3, 99_999]}) < -575
+    assert log_likelihood(IMMIGRATION.with_values(g=1e-4), {"time": [0, 1], "A": [3, 9999]}) == -math.inf

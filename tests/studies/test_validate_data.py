@@ -166,7 +166,7 @@ def test_passage_times_that_round_to_zero(rng):
 def test_rows_that_are_no_fair_sample_get_a_hint(rng, monkeypatch):
     monkeypatch.setattr("mesolve.studies.validate.causes._best_factor", lambda *_: None)
     events = calibration.run(LOGISTIC, rng, 40, 0)
-    assert "every so many events" in validate(LOGISTIC, data=events.isel(time=slice(None, None, 10))).message
+    assert "every so many events" in validate(LOGISTIC, data=events.isel(time=slice(None, 1000, 2))).message
     assert "Add the times" in validate(LOGISTIC.with_values(c=0.1), data={"A": events.A.values}).message
     assert "have not ended" in validate(LOGISTIC, data={"A": [40, 0, 37]}).message
 
