@@ -21,17 +21,16 @@ _DATA = Path(__file__).parent.parent / "tests" / "data"
 _SIR = "S + I -> 2 I @ 2/N\nI -> R @ 1\nN = 1000\nS = N - 1\nI = 1\nuntil I == 0"
 
 
-def seconds(call: Callable[[], Any]) -> float:
-    """The least CPU time of a few runs, after one that loads the kernels."""
-    times: list[float] = []
-    while len(times) < 2 or (sum(times[1:]) < 1 and len(times) < 200):
-        started = time.process_time()
-        call()
-        times.append(time.process_time() - started)
-    return min(times)
-
-
-def report(name: str, ours: float, peer: float) -> None:
+def report(name: str, *calls: Callable[[], Any]) -> None:
+    """The least CPU time of ours and of the peer. They take turns, so that a busy spell slows both."""
+    rounds: list[list[float]] = []
+    while len(rounds) < 2 or (sum(map(sum, rounds[1:])) < 2 and len(rounds) < 300):
+        rounds.append([])
+        for call in calls:
+            started = time.process_time()
+            call()
+            rounds[-1].append(time.process_time() - started)
+    ours, peer = np.min(rounds, axis=0)
     print(f"| {name} | {1e3 * ours:.4g} ms | {1e3 * peer:.4g} ms | {ours / peer:.2f} |", flush=True)
 
 
@@ -47,7 +46,7 @@ def outcomes() -> None:
     }
     print("| Scheme | outcomes | first_passage | Ratio |")
     for name, scheme in schemes.items():
-        report(name, seconds(partial(mesolve.outcomes, scheme)), seconds(partial(mesolve.first_passage, scheme)))
+        report(name, partial(mesolve.outcomes, scheme), partial(mesolve.first_passage, scheme))
 
 
 def _with_ten(lines: list[str], rest: str) -> mesolve.Scheme:
@@ -73,7 +72,7 @@ def sensitivity() -> None:
     print("| Scheme | With ten sensitivities | Without | Ratio |")
     for name, (solver, scheme) in calls.items():
         names = [f"k{k}" for k in range(10)]
-        report(name, seconds(partial(solver, scheme, sensitivity=names)), seconds(partial(solver, scheme)))
+        report(name, partial(solver, scheme, sensitivity=names), partial(solver, scheme))
 
 
 def _seasonal_chain(name: str) -> tuple[Any, Any, Any, float]:
@@ -119,7 +118,7 @@ def period() -> None:
     for case in json.loads((_DATA / "seasons.json").read_text()):
         rtol = next(rtol for rtol in 10.0 ** -np.arange(4, 14) if _by_runge_kutta(case, rtol))
         ours = partial(getattr(mesolve, case["call"]), mesolve.parse(case["scheme"]), **case["options"])
-        report(case["name"], seconds(ours), seconds(partial(_by_runge_kutta, case, rtol)))
+        report(case["name"], ours, partial(_by_runge_kutta, case, rtol))
 
 
 if __name__ == "__main__":

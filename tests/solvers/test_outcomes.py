@@ -109,7 +109,7 @@ def test_the_overshoot_of_geometric_bursts_is_geometric():
 
 
 def test_a_rare_way_to_end_is_held():
-    """B is gone first once in 1e25 times. The species are independent, so that is an integral of closed forms."""
+    """B is gone first less than once in 1e19 times. The species are independent, so that is an integral."""
     text = "A -> 2 A @ 0.5\nA -> 0 @ 4\nB -> 2 B @ 0.01\nB -> 0 @ 0.02\nA = 2\nB = 14\nuntil A == 0 or B == 0"
     result = mesolve.outcomes(mesolve.parse(text))
 
