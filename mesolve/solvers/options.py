@@ -54,7 +54,7 @@ class Options:
         check_choice("layout", self.layout, LAYOUTS)
         checked_max_states(self.max_states)
         if self.digits is not None:
-            object.__setattr__(self, "digits", _whole("digits", self.digits, least=1, most=MOST_DIGITS))
+            object.__setattr__(self, "digits", whole_number("digits", self.digits, least=1, most=MOST_DIGITS))
             object.__setattr__(self, "rtol", min(self.rtol, 1e-8))
             if self.method == "iterative":
                 raise SchemeError('digits needs elimination. Leave out method="iterative".')
@@ -109,7 +109,7 @@ def checked_names(given: Names) -> tuple[str, ...]:
 
 
 def checked_max_states(max_states: int | None) -> int:
-    return MAX_STATES if max_states is None else _whole("max_states", max_states, least=1)
+    return MAX_STATES if max_states is None else whole_number("max_states", max_states, least=1)
 
 
 def checked_counts(system: System, option: str, counts: Counts | None) -> dict[str, int]:
@@ -120,7 +120,7 @@ def checked_counts(system: System, option: str, counts: Counts | None) -> dict[s
     for name in counts:
         if name not in system.species:
             raise SchemeError(f"{option} names {name!r}, which is no species. {suggestion(str(name), system.species)}")
-    return {name: _whole(f"{option} for {name}", count, least=0) for name, count in counts.items()}
+    return {name: whole_number(f"{option} for {name}", count, least=0) for name, count in counts.items()}
 
 
 def walls_of(system: System, bounds: Counts | None) -> Ints:
@@ -136,7 +136,7 @@ def counts_text(counts: Counts | None) -> str | None:
     return ", ".join(f"{name}={int(count)}" for name, count in counts.items()) if counts else None
 
 
-def _whole(what: str, value: Any, least: int, most: float = MAX_COUNT) -> int:
+def whole_number(what: str, value: Any, least: int, most: float = MAX_COUNT) -> int:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and least <= value <= most and value == int(value)):
         raise SchemeError(f"{what} must be a whole number from {least} to {most:g}, not {value!r}.")

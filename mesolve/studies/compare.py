@@ -6,32 +6,40 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
+import gmpy2
 import numpy as np
 import xarray as xr
 
 from mesolve._errors import SchemeError, SolveError
-from mesolve._kernels import Floats
+from mesolve._multiprecision import working_digits
 from mesolve._progress import progress
 from mesolve.model.scheme import Scheme
-from mesolve.results.solution import LONG_NAMES
-from mesolve.studies.extrapolation import Extrapolated, Series, logarithms
-from mesolve.studies.formula import signed_logs
+from mesolve.results.solution import LONG_NAMES, free_name
+from mesolve.studies.extrapolation import MOST_DIGITS, logarithms
+from mesolve.studies.hypotheses import FEWEST_POINTS
+from mesolve.studies.lines import Lines, shrinks
 from mesolve.studies.question import Question, Table
+from mesolve.studies.sampling import text_logarithm
 from mesolve.studies.sweep.grid import Axes
-from mesolve.studies.verdict import FEWEST_POINTS, UNDECIDED, Verdict, judge, judge_pointwise
 
-_VERDICT = {
+_PLAIN = {
+    "verdict": "verdict on the formula",
+    "explanation": "the verdict in words",
+    "order": "power of 1/N in the first term that is wrong or missing",
+    "log_order": "power of log N in that term",
+    "points_used": "number of values that the verdict rests on",
+    "digits_used": "digits of those values, or 0 for doubles",
+}
+_ESTIMATES = {
     "limit": "limit of exact/formula",
-    "first_correction": "a in exact/formula = limit * (1 + a/N^order + ...)",
+    "first_correction": "a in exact/formula = limit * (1 + a (log N)^log_order / N^order + ...)",
     "missing_power": "p where exact/formula goes like N^p",
+    "missing_log_power": "q where exact/formula goes like (log N)^q",
     "missing_action": "s where exact/formula goes like exp(s N)",
 }
 _COLUMNS = ("exact", "formula", "ratio")
-_RESULTS = (
-    *(*_COLUMNS, *(f"log10_{name}" for name in _COLUMNS)),
-    *(*_VERDICT, *(f"{name}_error" for name in _VERDICT)),
-    *("order", "verdict", "explanation"),
-)
+# These cannot be swept. The other results give way to a parameter of their name.
+_RESULTS = (*_COLUMNS, *(f"log10_{name}" for name in _COLUMNS), "limit", "order", "verdict", "explanation")
 
 
 def compare(
@@ -43,13 +51,15 @@ def compare(
     along: str | None = None,
     at: Mapping[str, str | int] | None = None,
     species: str | None = None,
+    refine: bool = True,
     executor: Executor | None = None,
     workers: int | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """`exact`, `formula` and `ratio` (exact/formula) over a grid, and a `verdict` with its `explanation`.
 
-    As N grows, ratio = `limit` * (1 + `first_correction` / N^`order` + ...). Each other axis gets its own verdict.
+    As N grows, ratio = `limit` * (1 + `first_correction` / N^`order` + ...). That is the first term that the
+    formula lacks or has wrong. Each other axis gets its own verdict.
 
     formula   text in the scheme's parameters. For a quantity by state it may use the species' names, or `n`.
     grid      as in `sweep`. For a quantity by state, a species' name chooses counts; by default all are compared.
@@ -58,18 +68,18 @@ def compare(
     along     the parameter N; by default the one with the most values. If none exceeds 1, the limit is at 0.
     at        compare at one state, which may move with the parameters: {"A": "N/2"}
     species   whose "mean_count" or "variance" is meant
-    options   those of the solver, such as `until` or `rtol`. Any that it does not take is refused.
+    refine    take more digits and more values of N, where that would settle a verdict
+    options   those of the solver, such as `until` or `digits`. Any that it does not take is refused.
     """
     question = Question(scheme, formula, {} if grid is None else grid, quantity, at, species)
     question.grid.refuse_clash(_RESULTS)
     axis = _growing_axis(question, along)
     table = question.solve(executor, workers, options)
-    log_ratio, log10_formula, signs, tried = _evaluated(question, table)
-    log10_exact = table.log10.values
-    noise = logarithms(log10_exact, table.swept["error_estimate"].broadcast_like(table.log10).values)[1]
-    judged = {"log": log_ratio, "noise": noise, "sign": signs, "undefined": np.isnan(signs) & (tried == 1)}
-    logs = xr.Dataset({name: (table.log10.dims, values) for name, values in judged.items()}, table.log10.coords)
-    variables = _verdicts(question, logs, axis)
+    cells = _evaluated(question, table)
+    lines = Lines(question, table, axis, options, refine=bool(refine))
+    variables = _verdicts(question, cells, lines)
+    log10_exact, signs, log_ratio = table.log10.values, cells["sign"].values, cells["log"].values.astype(float)
+    log10_formula = cells["formula"].values / math.log(10)
     columns = {"exact": log10_exact, "formula": log10_formula, "ratio": log_ratio / math.log(10)}
     meanings = {
         "exact": f"exact {LONG_NAMES[question.quantity]}",
@@ -85,7 +95,7 @@ def compare(
     details = {"solver": "compare", "formula": str(question.formula), "quantity": quantity}
     details |= {name: text for name, text in (("along", axis), ("at", question.at_text), ("of", species)) if text}
     if axis:
-        details["limit_at"] = "0" if _shrinks(logs[axis].values) else "infinity"
+        details["limit_at"] = "0" if shrinks(cells[axis].values) else "infinity"
     attrs = {name: value for name, value in table.swept.attrs.items() if name != "sweep_id"} | details
     return xr.Dataset(variables, table.log10.coords, attrs)
 
@@ -105,75 +115,54 @@ def _growing_axis(question: Question, along: str | None) -> str | None:
     return longest.names[int(np.ptp(longest.values, axis=0).argmax())]
 
 
-def _evaluated(question: Question, table: Table) -> Floats:
-    """At each cell that has an exact value: log |exact/formula|, log10 |formula|, the formula's sign, and 1."""
-    results = np.full((4, *table.log10.shape), math.nan)
-    cells, exact = table.cells(), table.log10.values
-    with progress("formula", len(cells)) as bar:
+def _evaluated(question: Question, table: Table) -> xr.Dataset:
+    """At each cell with an exact value: log exact, log |formula| and its sign, log |exact/formula| and its noise."""
+    shape, cells = table.log10.shape, table.cells()
+    doubles, noise = logarithms(table.log10.values, table.swept["error_estimate"].broadcast_like(table.log10).values)
+    exact, logs, noise = np.full(shape, math.nan, object), np.full(shape, math.nan, object), np.array(noise)
+    formula, signs, undefined = np.full(shape, math.nan), np.full(shape, math.nan), np.zeros(shape, np.bool_)
+    digits = min(int(table.swept.attrs.get("digits", 20)), MOST_DIGITS)
+    with progress("formula", len(cells)) as bar, working_digits(digits + 20):
         for cell, swept, counts in cells:
-            value = question.formula.value(swept, counts)
-            np.moveaxis(results, 0, -1)[cell] = (*signed_logs(float(exact[cell]), value), 1)
+            exact[cell] = gmpy2.mpfr(float(doubles[cell]))
+            if table.texts is not None and (text := table.texts.values[cell]) != "nan":
+                exact[cell], noise[cell] = text_logarithm(text)
+            own, signs[cell] = question.formula.logarithm(swept, counts, digits)
+            logs[cell], formula[cell], undefined[cell] = exact[cell] - own, float(own), math.isnan(signs[cell])
             bar.advance()
     if not cells:
         raise SolveError(f"the exact {question.quantity} is 0 or undefined wherever it was asked for.")
-    if np.isnan(results[2]).all():
+    if np.isnan(signs).all():
         raise SchemeError("the formula is undefined, not real or too hard to evaluate at every point.")
-    return results
+    columns = {"exact": exact, "formula": formula, "sign": signs, "log": logs, "noise": noise, "undefined": undefined}
+    return xr.Dataset({name: (table.log10.dims, values) for name, values in columns.items()}, table.log10.coords)
 
 
-def _verdicts(question: Question, logs: xr.Dataset, axis: str | None) -> dict[str, Any]:
+def _verdicts(question: Question, cells: xr.Dataset, lines: Lines) -> dict[str, Any]:
     """A verdict for each position on the axes that are not judged along."""
-    judged = list(logs[axis].dims) if axis else [dim for dim in logs["log"].dims if dim not in question.grid.dims]
-    others = [dim for dim in logs["log"].dims if dim not in judged]
-    shape, found = tuple(logs.sizes[dim] for dim in others), []
-    for position in np.ndindex(shape):
-        part = logs.isel(dict(zip(others, position, strict=True)))
-        verdict = _along(part, axis) if axis else _pointwise(part)
-        if undefined := int(part["undefined"].sum()):
-            note = f" That leaves out {undefined:,} where the formula is undefined or cannot be evaluated."
-            verdict = replace(verdict, explanation=verdict.explanation + note)
-        found.append(verdict)
+    axis = lines.axis
+    judged = list(cells[axis].dims) if axis else [dim for dim in cells["log"].dims if dim not in question.grid.dims]
+    others = [dim for dim in cells["log"].dims if dim not in judged]
+    shape, found = tuple(cells.sizes[dim] for dim in others), []
+    with progress("verdict", math.prod(shape)) as bar:
+        for position in np.ndindex(shape):
+            part = cells.isel(dict(zip(others, position, strict=True)))
+            verdict = lines.verdict(part)
+            if undefined := int(part["undefined"].sum()):
+                note = f" That leaves out {undefined:,} where the formula is undefined or cannot be evaluated."
+                verdict = replace(verdict, explanation=verdict.explanation + note)
+            found.append(verdict)
+            bar.advance()
 
     def gathered(values: list[Any], meaning: str) -> tuple[Any, ...]:
         array = np.array(values, object if isinstance(values[0], str) else float)
         return others, array.reshape(shape), {"long_name": meaning}
 
-    variables = {
-        "verdict": gathered([verdict.verdict for verdict in found], "verdict on the formula"),
-        "explanation": gathered([verdict.explanation for verdict in found], "the verdict in words"),
-        "order": gathered([verdict.order for verdict in found], "power of 1/N at which the limit is approached"),
-    }
-    for name, meaning in _VERDICT.items():
-        estimates: list[Extrapolated] = [getattr(verdict, name) for verdict in found]
-        variables[name] = gathered([value for value, _ in estimates], meaning)
-        variables[f"{name}_error"] = gathered([e if v == v else v for v, e in estimates], f"error of {name}")
-    return variables
-
-
-def _shrinks(values: Floats) -> bool:
-    """Whether the parameter is a small one, whose limit is taken at 0."""
-    return bool(0 < values.max() <= 1)
-
-
-def _along(part: xr.Dataset, name: str) -> Verdict:
-    sizes = part[name].values.astype(float)
-    if _shrinks(sizes):
-        with np.errstate(divide="ignore"):
-            sizes, name = np.where(sizes > 0, 1 / sizes, 0), f"1/{name}"
-    rows = np.argsort(sizes)
-    rows = rows[~np.isnan(part["sign"].values[rows])]
-    if np.unique(sizes[rows]).size < rows.size:
-        return Verdict(UNDECIDED, f"Can't tell: the axis takes a value of {name} twice.")
-    logs, noise, signs = (part[column].values[rows] for column in ("log", "noise", "sign"))
-    return judge(Series(sizes[rows], logs, noise), signs, name)
-
-
-def _pointwise(part: xr.Dataset) -> Verdict:
-    known = ~np.isnan(part["sign"].values)
-    cells = np.argwhere(known)
-
-    def place(k: int) -> str:
-        return ", ".join(f"{dim}={part[dim].values[i]}" for dim, i in zip(part["log"].dims, cells[k], strict=True))
-
-    logs, noise, signs = (part[column].values[known] for column in ("log", "noise", "sign"))
-    return judge_pointwise(logs, noise, signs, place)
+    variables = {name: gathered([getattr(v, name) for v in found], meaning) for name, meaning in _PLAIN.items()}
+    for name, meaning in _ESTIMATES.items():
+        values, errors = zip(*(getattr(verdict, name).rounded() for verdict in found), strict=True)
+        variables[name], variables[f"{name}_error"] = (
+            gathered([*values], meaning),
+            gathered([*errors], f"error of {name}"),
+        )
+    return {free_name(name, [*map(str, cells.coords)]): variable for name, variable in variables.items()}

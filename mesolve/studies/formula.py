@@ -4,18 +4,21 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import gmpy2
 from mpmath import mp
 from mpmath.libmp import NoConvergence
 
 from mesolve._errors import SchemeError
-from mesolve.model.expressions import FUNCTIONS, Call, Node, check_names, mentions, number_text, to_text, walk
+from mesolve._multiprecision import working_digits
+from mesolve.model.expressions import FUNCTIONS, Call, Node, Number, check_names, mentions, number_text, to_text, walk
 from mesolve.model.parser import parse_expression
 from mesolve.model.precise import OPERATIONS, evaluate_precisely
 from mesolve.model.scheme import Scheme, system_of
 
 _DIGITS = (40, 100, 300, 1000, 4000)
 _POLE_DIGITS = 300
-_SETTLED = 1e-20
+# A constant with so many digits was probably rounded from a double.
+_ROUNDED_DIGITS = 10
 # Past this a series would take mpmath too long.
 _LARGEST_ARGUMENT, _MOST_TERMS = 1e30, 200_000
 _MOST_INDICES = 8
@@ -83,18 +86,31 @@ class Formula:
     def __str__(self) -> str:
         return to_text(self._node)
 
-    def value(self, swept: Mapping[str, float], counts: Mapping[str, int]) -> Any:
-        """An `mpf` good to twenty digits, or NaN. `swept` replaces definitions of the scheme."""
-        for digits in _DIGITS:
+    def value(self, swept: Mapping[str, float], counts: Mapping[str, int], wanted: int = 20) -> Any:
+        """An `mpf` good to the `wanted` digits, or NaN. `swept` replaces definitions of the scheme."""
+        for digits in (digits + wanted - 20 for digits in _DIGITS):
             value = self._at_precision(digits, swept, counts)
             if value and mp.isfinite(value):
                 finer = self._at_precision(digits + 20, swept, counts)
-                if abs(finer - value) <= _SETTLED * abs(value):
+                if abs(finer - value) <= 10.0**-wanted * abs(value):
                     return finer
             # A zero or a pole may be nothing but cancellation, so it must outlast many more digits.
             elif value and digits >= _POLE_DIGITS:
                 break
         return mp.nan if value else value
+
+    def logarithm(self, swept: Mapping[str, float], counts: Mapping[str, int], digits: int) -> tuple[Any, float]:
+        """log |value| to so many places, as an `mpfr`, and the value's sign. Both are NaN if it is undefined."""
+        if mp.isnan(value := self.value(swept, counts, digits + 5)):
+            return gmpy2.nan(), math.nan
+        with mp.workdps(digits + 20), working_digits(digits + 20):
+            return gmpy2.mpfr(str(mp.log(abs(value)))), float(mp.sign(value))
+
+    @property
+    def has_rounded_constants(self) -> bool:
+        """Then more digits would only show that rounding."""
+        numbers = (part.text.lower().partition("e")[0] for part in walk(self._node) if isinstance(part, Number))
+        return any("." in text and len(text.replace(".", "").strip("0")) >= _ROUNDED_DIGITS for text in numbers)
 
     def _at_precision(self, digits: int, swept: Mapping[str, float], counts: Mapping[str, int]) -> Any:
         with mp.workdps(digits):
@@ -110,12 +126,3 @@ class Formula:
                 given = name in swept
                 values[name] = mp.mpf(number_text(swept[name])) if given else evaluate_precisely(definition, values)
         return self._known[key]
-
-
-def signed_logs(log10_exact: float, value: Any) -> tuple[float, float, float]:
-    """log |exact / value|, log10 |value| and the sign of a formula's value. The difference is taken before rounding."""
-    if mp.isnan(value):
-        return math.nan, math.nan, math.nan
-    with mp.workdps(_DIGITS[0]):
-        log10 = mp.log10(abs(value))
-        return float((log10_exact - log10) * mp.log(10)), float(log10), float(mp.sign(value))

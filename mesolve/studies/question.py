@@ -1,4 +1,4 @@
-"""What `compare` is asked: which exact values are meant, and at which states the formula is to be taken."""
+"""What `compare` or `asymptotics` is asked: which exact values are meant, and at which states."""
 
 import math
 from collections.abc import Mapping
@@ -15,13 +15,12 @@ from mesolve.markov.sensitivity import ACCURACY
 from mesolve.model.limits import MAX_COUNT
 from mesolve.model.places import suggestion
 from mesolve.model.scheme import Scheme, system_of
-from mesolve.solvers.options import check_choice, checked_counts
-from mesolve.studies.asymptotics import finest_rtol, is_about_rtol
+from mesolve.solvers.options import DEFAULT_RTOL, check_choice, checked_counts
 from mesolve.studies.formula import Formula
 from mesolve.studies.quantities import quantity_of
 from mesolve.studies.sweep import sweep
 from mesolve.studies.sweep.grid import Axes, Grid, point_text
-from mesolve.studies.sweep.points import INVALID, OK
+from mesolve.studies.sweep.points import FAILED, INVALID, OK
 
 BY_STATE = ("probability", "hit_probability", "mean_time")
 # A distribution with more states than this is compared at this many, evenly spread.
@@ -30,10 +29,17 @@ _MOST_STATES = 3000
 Cell = tuple[tuple[int, ...], dict[str, float], dict[str, int]]
 
 
+def finest_rtol(scheme: Scheme) -> float:
+    """Extrapolation amplifies errors, and with one or two free species two more digits cost little."""
+    return 1e-12 if system_of(scheme).conservation.free.size <= 2 else DEFAULT_RTOL
+
+
 class Question:
     """`grid` holds the parameters alone. The states are chosen by `count_axes` or by `at`, or else are all taken."""
 
-    def __init__(self, scheme: Scheme, formula: str, axes: Axes, quantity: str, at: Any, species: str | None) -> None:
+    def __init__(
+        self, scheme: Scheme, formula: str | None, axes: Axes, quantity: str, at: Any, species: str | None
+    ) -> None:
         system = system_of(scheme)
         self.source = quantity_of(quantity, system)
         quantity = self.source.variable
@@ -43,14 +49,14 @@ class Question:
         self.aliases = {name: name for name in system.species} if quantity in BY_STATE else {}
         if self.aliases and len(self.free) == 1 and "n" not in system.structure.names.defined:
             self.aliases["n"] = self.free[0]
-        self.formula = Formula(formula, scheme, self.aliases)
+        self.formula = Formula("1" if formula is None else formula, scheme, self.aliases)
         if not isinstance(axes, Mapping):
             raise SchemeError(f"the grid maps names to values, such as {{'N': [10, 20]}}; got {axes!r:.60}.")
         self.grid = Grid(scheme, {key: values for key, values in axes.items() if key not in self.aliases})
         self.count_axes = {self._free(key): self._counts(key, axes[key]) for key in axes if key in self.aliases}
         self._at = self._checked_at(at)
         self.at_text = ", ".join(f"{name}={count}" for name, count in self._at.items())
-        self._species = self._checked_species(species)
+        self.species = self._checked_species(species)
         is_free_of_counts = not self.formula.names & self.aliases.keys()
         self.is_by_state = bool(self._at or self.count_axes or quantity == "probability" or not is_free_of_counts)
         self.is_by_state |= self.source.solver == "outcomes" and quantity in BY_STATE
@@ -59,7 +65,7 @@ class Question:
     def solve(self, executor: Executor | None, workers: int | None, options: dict[str, Any]) -> "Table":
         if own := sorted(options.keys() & {"solver", "path", "distributions", "force"}):
             raise SchemeError(f"compare takes no option '{own[0]}'.")
-        states = [{name: _count(name, f, point) for name, f in self._at.items()} for point in self.grid]
+        states = [self.state_at(point) for point in self.grid]
         cover = checked_counts(system_of(self.scheme), "cover", options.get("cover"))
         for name, counts in (self.count_axes | {name: [state[name] for state in states] for name in self._at}).items():
             cover[name] = max(cover.get(name, 0), *counts)
@@ -70,33 +76,51 @@ class Question:
             options["sensitivity"] = [self.source.label]
         axes = {axis.names: axis.values for axis in self.grid.axes}
         options |= {"solver": self.source.solver, "distributions": self.is_by_state}
-        for attempt in [options] if "rtol" in options else [options | {"rtol": finest_rtol(self.scheme)}, options]:
+        is_given = "rtol" in options or options.get("digits")
+        for attempt in [options] if is_given else [options | {"rtol": finest_rtol(self.scheme)}, options]:
             swept = sweep(self.scheme, axes, executor=executor, workers=workers, **attempt)
-            if not any(map(is_about_rtol, swept["message"].values.flat)):
+            if FAILED not in swept["status"].values:
                 break
         self._require_values(swept)
-        return Table(self, swept, self._chosen(swept, states), states)
+        twin, log10 = self.named(f"{self.quantity}_digits"), self.named(f"log10_{self.quantity}")
+        texts = self._chosen(swept, twin, states) if twin in swept else None
+        return Table(self, swept, self._chosen(swept, log10, states), texts, states)
+
+    def state_at(self, point: Mapping[str, float]) -> dict[str, int]:
+        """The counts that `at` gives."""
+        return {name: _count(name, formula, point) for name, formula in self._at.items()}
+
+    def counts_of(self, scheme: Scheme, chosen: dict[str, int]) -> dict[str, int] | None:
+        """Every name of a count. None for a state that has already ended, where a passage is trivial."""
+        if not chosen:
+            return {}
+        system = system_of(scheme)
+        free_counts = np.array([chosen[system.species[s]] for s in system.conservation.free])
+        state = system.conservation.complete(free_counts, system.start).round().astype(np.int64)
+        if self.quantity == "hit_probability" and system.ended(state)[0]:
+            return None
+        counts = dict(zip(system.species, state.tolist(), strict=True))
+        return {alias: counts[name] for alias, name in self.aliases.items()}
 
     def _require_values(self, swept: xr.Dataset) -> None:
         status = swept["status"].values.ravel()
         if OK not in status:
             place = f"at {point_text(next(iter(self.grid)))}: " if self.grid.axes else ""
             raise (SchemeError if status[0] == INVALID else SolveError)(place + swept["message"].values.flat[0])
-        if self._named(self.quantity) not in swept:
+        if self.named(self.quantity) not in swept:
             fate = swept["fate"].values.ravel()[status == OK][0]
             raise SolveError(f"there is no {self.quantity}: the scheme's fate is '{fate}'. Compare hit_probability.")
 
-    def _chosen(self, swept: xr.Dataset, states: list[dict[str, int]]) -> xr.DataArray:
-        """The log10 of the exact values."""
-        name = self._named(f"log10_{self.quantity}")
+    def _chosen(self, swept: xr.Dataset, name: str, states: list[dict[str, int]]) -> xr.DataArray:
+        """This twin of the exact values."""
         if isinstance(self.source.label, str):
             # A sensitivity has a sign, and no twin. Its size is compared, and its own accuracy counts.
             swept["error_estimate"] = np.maximum(swept["error_estimate"], ACCURACY)
             with np.errstate(divide="ignore"):
-                logs: xr.DataArray = xr.apply_ufunc(np.log10, abs(self._labelled(swept[self._named(self.quantity)])))
+                logs: xr.DataArray = xr.apply_ufunc(np.log10, abs(self.labelled(swept[self.named(self.quantity)])))
             return logs
-        if self._species or self.source.label is not None:
-            return self._labelled(swept[name])
+        if self.species or self.source.label is not None:
+            return self.labelled(swept[name])
         if not self.is_by_state:
             return swept[name]
         law = swept[f"{name}_by_state" if f"{name}_by_state" in swept else name]
@@ -109,11 +133,11 @@ class Question:
             law = law.sel({species: xr.DataArray(counts, dims=self.grid.dims)}).drop_vars(species)
         return law.transpose(*self.grid.dims, ...)
 
-    def _named(self, name: str) -> str:
+    def named(self, name: str) -> str:
         return self.source.name_in(system_of(self.scheme), name)
 
-    def _labelled(self, table: xr.DataArray) -> xr.DataArray:
-        labels = [label for label in (self._species, self.source.label) if label is not None]
+    def labelled(self, table: xr.DataArray) -> xr.DataArray:
+        labels = [label for label in (self.species, self.source.label) if label is not None]
         return table.sel(dict(zip(table.dims[-len(labels) :], labels, strict=True)), drop=True)
 
     def _free(self, name: str) -> str:
@@ -151,7 +175,7 @@ class Question:
         return species
 
 
-def _count(name: str, formula: Formula, point: dict[str, float]) -> int:
+def _count(name: str, formula: Formula, point: Mapping[str, float]) -> int:
     value = formula.value(point, {})
     if not 0 <= value <= MAX_COUNT:
         raise SchemeError(f"at gives {name}={mp.nstr(value, 6)} for {point_text(point)}, which is no count.")
@@ -160,11 +184,15 @@ def _count(name: str, formula: Formula, point: dict[str, float]) -> int:
 
 @dataclass(frozen=True)
 class Table:
-    """`log10` holds the exact values, over the grid's dimensions and then those of the counts."""
+    """`log10` holds the exact values, over the grid's dimensions and then those of the counts.
+
+    With `digits`, `texts` holds them in full.
+    """
 
     question: Question
     swept: xr.Dataset
     log10: xr.DataArray
+    texts: xr.DataArray | None
     states: list[dict[str, int]]
 
     def cells(self) -> list[Cell]:
@@ -180,18 +208,6 @@ class Table:
             scheme = self.question.scheme.with_values(**point)
             for cell in known.tolist():
                 chosen = state | {name: axis[i] for (name, axis), i in zip(axes.items(), cell, strict=True)}
-                if (counts := self._completed(scheme, chosen)) is not None:
+                if (counts := self.question.counts_of(scheme, chosen)) is not None:
                     cells.append(((*position, *cell), point, counts))
         return cells
-
-    def _completed(self, scheme: Scheme, chosen: dict[str, int]) -> dict[str, int] | None:
-        """Every name of a count. None for a state that has already ended, where a passage is trivial."""
-        if not chosen:
-            return {}
-        system = system_of(scheme)
-        free_counts = np.array([chosen[system.species[s]] for s in system.conservation.free])
-        state = system.conservation.complete(free_counts, system.start).round().astype(np.int64)
-        if self.question.quantity == "hit_probability" and system.ended(state)[0]:
-            return None
-        counts = dict(zip(system.species, state.tolist(), strict=True))
-        return {alias: counts[name] for alias, name in self.question.aliases.items()}

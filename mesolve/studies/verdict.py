@@ -1,7 +1,7 @@
 """Judge a formula from the logarithm of exact/formula at growing sizes N.
 
-That logarithm is tested in turn for a term in N (the exponent is wrong), in log N (the power is wrong)
-and for a constant (the prefactor is wrong). What is left gives the order and the first correction.
+The hypothesis that fits best gives the verdict, provided that every one with another verdict fits far worse, and that
+no graver fault shows when it is looked for.
 """
 
 import math
@@ -13,48 +13,87 @@ import numpy as np
 
 from mesolve._kernels import Bools, Floats
 from mesolve._numbers import power_of_ten
-from mesolve.studies.extrapolation import LOG, STEPS, Extrapolated, Series, with_error
+from mesolve.studies.extrapolation import (
+    LINEAR,
+    LOG,
+    LOGLOG,
+    ONE,
+    Extrapolated,
+    Series,
+    Term,
+    raised,
+    term_text,
+    with_error,
+)
+from mesolve.studies.hypotheses import (
+    CORRECT,
+    FEWEST_POINTS,
+    WRONG_EXPONENT,
+    WRONG_LOGARITHM,
+    WRONG_POWER,
+    WRONG_PREFACTOR,
+    Hypothesis,
+    first_term,
+    hypotheses,
+    steady_decay,
+)
 
-EXACT, CORRECT, DIFFERS, UNDECIDED = "exact", "correct", "differs", "can't tell"
-WRONG_PREFACTOR, WRONG_POWER, WRONG_EXPONENT = "wrong prefactor", "wrong power", "wrong exponent"
+EXACT, DIFFERS, UNDECIDED = "exact", "differs", "can't tell"
 
-FEWEST_POINTS = 4
 # Values agree if they differ by no more than this many times their noise.
 AGREEMENT = 8.0
-_FINEST_LIMIT, _WIDEST_LIMIT, _WIDEST_POWER = 1e-8, 0.01, 0.03
+_WIDEST_LIMIT, _WIDEST_POWER, _WIDEST_MISFIT, _WIDEST_QUOTIENT = 0.01, 0.03, 0.03, 1e-4
 _NARROWEST_SPAN = 1.5
-_ORDERS = sorted({Fraction(k, d) for d, most in ((1, 6), (2, 7), (3, 7), (4, 7)) for k in range(1, most + 1)})
-# A wrong order can pass for right to a few percent, and more easily the finer its fraction.
-_CLEAR_ORDER = 30.0
+# How much better the winner must fit than its rivals, and how much worse than a model with terms to spare.
+_MARGIN, _SLACK = 10.0, 30.0
+_SAFETY = 2.0
+# Models that fit within this factor of the winner are heard on its coefficients.
+_PEERS = 30.0
+# A wrong model can reach this misfit by chance. Above it, a fault must stand out from its error by the larger factor.
+_CHANCE = 5e-7
+_STRONG, _STRONG_BY_CHANCE = 30.0, 2000.0
+# A decay steeper than this power, and still steepening, is taken to beat every power.
+_STEEP = 8
 _UNKNOWN = Extrapolated()
-_GROWTHS = (1.0, 2.0, 1 / 2, 1 / 3)
 
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    """ratio = limit * (1 + first_correction / N^order), or else it goes like N^missing_power exp(missing_action N)."""
+    """ratio = limit (1 + first_correction (log N)^log_order / N^order), or else it goes like
+    N^missing_power (log N)^missing_log_power exp(missing_action N). `misfit` is about the least fault that would show.
+    """
 
     verdict: str
     explanation: str
     limit: Extrapolated = _UNKNOWN
     order: float = math.nan
     first_correction: Extrapolated = _UNKNOWN
+    log_order: float = math.nan
     missing_power: Extrapolated = _UNKNOWN
+    missing_log_power: Extrapolated = _UNKNOWN
     missing_action: Extrapolated = _UNKNOWN
+    misfit: float = 0.0
+    points_used: int = 0
+    digits_used: int = 0
 
 
-def judge(series: Series, signs: Floats, name: str) -> Verdict:
-    """`signs` are those of the formula, and `name` stands for the size in the explanation."""
+def judge(series: Series, signs: Floats, name: str, exact: Series | None = None) -> Verdict:
+    """`signs` are those of the formula, `name` stands for the size, and `exact` has the exact values' logarithms."""
     if not len(series):
         return Verdict(UNDECIDED, "Can't tell: no point has both an exact value and a value of the formula.")
-    if _agreeing(series.values, series.noise, signs).all():
-        return _exact(series.values, series.noise, "point")
+    if _agreeing(series.doubles, series.noise, signs).all():
+        return _exact(series.doubles, series.noise, "point")
     if signs[-1] <= 0:
         return Verdict(DIFFERS, f"The formula is {'negative' if signs[-1] else 'zero'} at the largest {name}.")
-    unusable = np.flatnonzero((series.sizes <= 0) | (signs <= 0) | ~np.isfinite(series.values))
+    unusable = np.flatnonzero((series.sizes <= 0) | (signs <= 0) | ~np.isfinite(series.doubles))
     if unusable.size and unusable[-1] == len(series) - 1:
         return _undecided("the last point has no usable ratio", name)
-    return _in_the_limit(series.part(slice(int(unusable.max(initial=-1)) + 1, None)), name)
+    rows = slice(int(unusable.max(initial=-1)) + 1, None)
+    series, exact = series.part(rows), exact and exact.part(rows)
+    if len(series) < FEWEST_POINTS or series.sizes[-1] < _NARROWEST_SPAN * series.sizes[0]:
+        return _undecided(f"a limit needs {FEWEST_POINTS} or more points, over a wide range", name)
+    series = series.thinned()
+    return _in_the_limit(series, name, exact and exact.part(np.isin(exact.sizes, series.sizes)))
 
 
 def judge_pointwise(logs: Floats, noise: Floats, signs: Floats, place: Callable[[int], str]) -> Verdict:
@@ -83,37 +122,83 @@ def _agreeing(logs: Floats, noise: Floats, signs: Floats) -> Bools:
     return (np.abs(logs) <= AGREEMENT * noise) & (signs > 0)
 
 
-def _in_the_limit(series: Series, name: str) -> Verdict:
-    if len(series) < FEWEST_POINTS or series.sizes[-1] < _NARROWEST_SPAN * series.sizes[0]:
-        return _undecided(f"a limit needs {FEWEST_POINTS} or more points, over a wide range", name)
-    series = series.thinned()
-    power, constant = series.best([LOG, 0]), series.best([0])
-    for growth in _GROWTHS:
-        action = series.best([growth, LOG, 0], STEPS if growth >= 1 else [growth])
-        if action.is_significant and _unsettles(action.value * series.sizes[-1] ** growth, power):
-            return _wrong_exponent(series, name, growth, action)
+def _in_the_limit(series: Series, name: str, exact: Series | None) -> Verdict:
+    tried = hypotheses(series, exact)
+    best = min((h for h in tried if h.stands), key=_rank)
+    best = _with_doubts(best, tried)
+    if _is_convincing(series, best, tried):
+        if best.fitted_power and best.misfit > _CHANCE:
+            # A power that was itself fitted can hide a misfit, so the fault is known no better than chance allows.
+            least = {term: float(abs(c.value)) / _STRONG_BY_CHANCE for term, c in best.coefficients.items()}
+            widened = {term: Extrapolated(c.value, max(c.error, least[term])) for term, c in best.coefficients.items()}
+            best = replace(best, coefficients=widened)
+        builders = {WRONG_EXPONENT: _wrong_exponent, WRONG_POWER: _wrong_power, WRONG_LOGARITHM: _wrong_logarithm}
+        verdict = builders[best.verdict](name, best) if best.verdict in builders else _finite(series, name, best)
+        return replace(verdict, misfit=best.misfit / max(1.0, abs(series.doubles[-1])))
     if _outgrows_powers(series):
         text = "The exponent is wrong: the ratio {} faster than any power of {}."
-        sign = series.values[-1] - series.values[-2]
+        sign = series.doubles[-1] - series.doubles[-2]
         return Verdict(WRONG_EXPONENT, text.format("grows" if sign > 0 else "falls", name), _divergence(sign))
-    if power.is_significant and _unsettles(power.value, constant):
-        return _wrong_power(name, power)
-    is_settled = constant.error < _WIDEST_LIMIT and power.error < _WIDEST_POWER
-    if is_settled and constant.is_negligible:
-        verdict = _correct(series, name, constant)
-        # Being near 1 is not enough: the limit must account for what is left of the difference.
-        if not math.isnan(verdict.order) or constant.error < max(0.01 * abs(series.values[-1]), _FINEST_LIMIT):
-            return verdict
-    if not constant.is_significant and _decay(series).is_significant:
-        return _correct(series, name, constant)
-    if is_settled and constant.is_significant and power.is_negligible:
-        return _wrong_prefactor(series, name, constant)
     return _undecided("the ratio has not settled into a pattern", name)
 
 
-def _unsettles(effect: float, simpler: Extrapolated) -> bool:
-    """A term that is really there must spoil the fit that leaves it out."""
-    return simpler.error > 0.05 * abs(effect)
+def _rank(hypothesis: Hypothesis) -> float:
+    """Flexible corrections fit by chance more often."""
+    return float(hypothesis.misfit * 3.0 ** ((hypothesis.kind.step != 1) + bool(hypothesis.kind.logs)))
+
+
+def _with_doubts(best: Hypothesis, tried: list[Hypothesis]) -> Hypothesis:
+    """Each error also covers what any model that fits nearly as well makes of that coefficient."""
+    peers = [h for h in tried if _rank(h) < _PEERS * _rank(best) and h.coefficients.keys() >= best.coefficients.keys()]
+    coefficients, safety = {}, _SAFETY * (1 + (best.misfit > _CHANCE)) * (1 + bool(best.fitted_power))
+    for term, (value, error) in best.coefficients.items():
+        others = [h.coefficients[term] for h in peers]
+        gaps = [float(abs(other.value - value)) - other.error for other in others if other.error < math.inf]
+        coefficients[term] = Extrapolated(value, safety * max([error, *gaps]))
+    return replace(best, coefficients=coefficients)
+
+
+def _is_convincing(series: Series, best: Hypothesis, tried: list[Hypothesis]) -> bool:
+    rivals = [h for h in tried if h.stands and h.verdict != best.verdict]
+    if any(_rank(h) < _MARGIN * _rank(best) for h in rivals) or _rank(best) > _SLACK * min(map(_rank, tried)):
+        return False
+    leading = list(best.coefficients)
+    # Over a few decades, log log N passes for almost anything that is slow.
+    is_doubtful = best.misfit > _CHANCE or best.verdict == WRONG_LOGARITHM
+    needed = _STRONG_BY_CHANCE if is_doubtful else _STRONG
+    own_terms = [term for term in leading if term in (leading[-1], LOGLOG)]
+    is_weak = any(best.coefficients[term].strength < needed for term in own_terms)
+    if is_weak and best.verdict != CORRECT and not best.is_quotient:
+        return False
+    if best.first and best.first[0].power == 0 and best.misfit > _CHANCE and best.first[1].strength < _STRONG_BY_CHANCE:
+        return False
+    if best.is_quotient and best.misfit > _WIDEST_QUOTIENT:
+        return False
+
+    def added(*terms: Term) -> Extrapolated:
+        return best.refit(series, [term for term in terms if term not in leading])[terms[-1]]
+
+    if best.verdict == WRONG_EXPONENT:
+        # Before a crossover, y is a whole series in rising powers of N.
+        own, top = leading[-1], series.sizes[-1]
+        effect = abs(best.coefficients[own].value) * top ** float(own.power)
+        terms = [Term(own.power + 1), *([LINEAR] if own.power > 1 else [])]
+        return bool(effect > 3 or all(added(term).strength < 3 or (effect < 1e-3 and own == LINEAR) for term in terms))
+    if best.misfit > _WIDEST_MISFIT:
+        return False
+    if best.is_quotient:
+        return best.coefficients[ONE].error < _WIDEST_LIMIT
+    if not added(ONE, LOG, LINEAR).is_negligible:
+        return False
+    if best.verdict in (WRONG_POWER, WRONG_LOGARITHM):
+        return True
+    power, constant = added(ONE, LOG), added(ONE)
+    is_settled = power.is_negligible and power.error < _WIDEST_POWER and constant.error < _WIDEST_LIMIT
+    if best.verdict == WRONG_PREFACTOR:
+        return is_settled
+    # Being near 1 is not enough: the limit must account for what is left of the difference.
+    is_resolved = constant.error < max(0.03 * np.abs(series.doubles[-2:]).max(), 1e-8)
+    return bool((is_settled and constant.is_negligible and is_resolved) or steady_decay(series)[0].strength > 1000)
 
 
 def _exact(logs: Floats, noise: Floats, unit: str) -> Verdict:
@@ -132,7 +217,7 @@ def _undecided(reason: str, name: str) -> Verdict:
 def _outgrows_powers(series: Series) -> bool:
     """Whether the local power has grown steadily, and by far, over the last four steps."""
     tail = series.part(slice(-5, None))
-    slopes = np.diff(tail.values) / np.diff(np.log(tail.sizes))
+    slopes = np.diff(tail.doubles) / np.diff(np.log(tail.sizes))
     slopes *= np.sign(slopes[-1])
     return len(tail) == 5 and bool((np.diff(slopes, prepend=0) > 0).all() and slopes[-1] > max(2 * slopes[0], 5))
 
@@ -141,95 +226,97 @@ def _divergence(sign: float) -> Extrapolated:
     return Extrapolated(math.inf if sign > 0 else 0.0, 0.0)
 
 
-def _wrong_exponent(series: Series, name: str, growth: float, action: Extrapolated) -> Verdict:
+def _wrong_exponent(name: str, best: Hypothesis) -> Verdict:
+    term, action = list(best.coefficients.items())[-1]
     text = (
-        f"The exponent is wrong: the ratio goes like exp(s*{raised(name, growth)}) with s = {with_error(*action)}. "
-        "Add that term to the formula's exponent."
+        f"The exponent is wrong: the ratio goes like exp({term_text('s', name, term.power, term.logs)}) with "
+        f"s = {with_error(*action)}. Add that term to the formula's exponent."
     )
-    missing = action if growth == 1 else Extrapolated()
-    return Verdict(WRONG_EXPONENT, text, _divergence(action.value), missing_action=missing)
+    return Verdict(
+        WRONG_EXPONENT, text, _divergence(action.value), missing_action=action if term == LINEAR else _UNKNOWN
+    )
 
 
-def _wrong_power(name: str, power: Extrapolated) -> Verdict:
-    simple = Fraction(power.value).limit_denominator(6)
-    is_simple = power.error < 0.005 and Extrapolated(power.value - simple, power.error).is_negligible
-    advice = f" Multiply the formula by {raised(name, float(simple))}." if is_simple else ""
-    text = f"The power of {name} is wrong: the ratio goes like {raised(name, 1)}^p with p = {with_error(*power)}."
-    return Verdict(WRONG_POWER, text + advice, _divergence(power.value), missing_power=power)
+def _wrong_power(name: str, best: Hypothesis) -> Verdict:
+    power, logs = best.coefficients[LOG], best.coefficients.get(LOGLOG, _UNKNOWN)
+    text = f"The power of {name} is wrong: the ratio goes like {raised(name, 1)}^p with p = {_stated(power)}"
+    if LOGLOG in best.coefficients:
+        text += f", times log({name})^q with q = {_stated(logs)}."
+    else:
+        text += "." + _advice(name, power)
+    return Verdict(WRONG_POWER, text, _divergence(power.value), missing_power=power, missing_log_power=logs)
 
 
-def _wrong_prefactor(series: Series, name: str, constant: Extrapolated) -> Verdict:
-    order, correction = _approach(replace(series, values=series.values - constant.value), constant.error)
-    with np.errstate(over="ignore"):
-        limit = Extrapolated(float(np.exp(constant.value)), float(np.exp(constant.value) * math.expm1(constant.error)))
-    shown = with_error(*limit) if abs(constant.value) < 600 else power_of_ten(constant.value / math.log(10))
-    text = f"The prefactor is off by a constant: the ratio tends to {shown}. Multiply the formula by that."
-    return Verdict(WRONG_PREFACTOR, text, limit, order, correction)
+def _wrong_logarithm(name: str, best: Hypothesis) -> Verdict:
+    logs = best.coefficients[LOGLOG]
+    text = f"A logarithm is wrong: the ratio goes like log({name})^q with q = {_stated(logs)}."
+    return Verdict(
+        WRONG_LOGARITHM, text + _advice(f"log({name})", logs), _divergence(logs.value), missing_log_power=logs
+    )
 
 
-def _correct(series: Series, name: str, constant: Extrapolated) -> Verdict:
-    order, correction = _approach(series, 0.0)
-    limit = Extrapolated(math.exp(constant.value), max(constant.error, abs(constant.value)))
+def _advice(base: str, power: Extrapolated) -> str:
+    simple = Fraction(float(power.value)).limit_denominator(6)
+    is_simple = power.error < 0.005 and Extrapolated(float(power.value) - simple, power.error).is_negligible
+    return f" Multiply the formula by {raised(base, simple)}." if is_simple and simple else ""
+
+
+def _stated(estimate: Extrapolated) -> str:
+    """As a fraction, where digits to spare confirm one."""
+    fraction = estimate.fraction() if estimate.error else None
+    return (
+        with_error(*estimate)
+        if not fraction
+        else f"{fraction} exactly" + f" ({float(fraction):.10g})" * (fraction.denominator > 1)
+    )
+
+
+def _finite(series: Series, name: str, best: Hypothesis) -> Verdict:
+    """The ratio has a limit, which is 1 or is not."""
+    is_correct = best.verdict == CORRECT
+    constant = best.coefficients.get(ONE) or best.refit(series, [ONE])[ONE]
+    first = (
+        best.first
+        if best.first or best.is_quotient or best.fitted_power
+        else first_term(series, None if is_correct else constant, best)
+    )
+    order, log_order, correction = (
+        (float(-first[0].power), first[0].logs, first[1]) if first else (math.nan, math.nan, _UNKNOWN)
+    )
+    if first is None and not best.is_quotient:
+        rest = series if is_correct else replace(series.plus(-constant.value, ONE), noise=series.noise + constant.error)
+        order, correction = _other_order(rest)
+        log_order = math.nan if math.isnan(order) else 0
+    if not is_correct:
+        limit = constant.exponential()
+        shown = with_error(*limit) if abs(constant.value) < 600 else power_of_ten(float(constant.value) / math.log(10))
+        text = f"The prefactor is off by a constant: the ratio tends to {shown}. Multiply the formula by that."
+        return Verdict(WRONG_PREFACTOR, text, limit, order, correction, log_order)
+    limit = Extrapolated(math.exp(constant.value), max(_SAFETY * constant.error, float(abs(constant.value))))
     if not (constant.is_negligible and constant.error < _WIDEST_LIMIT):
         # The limit is known from the steady decay of the difference, and not from the extrapolation.
-        limit = Extrapolated(1.0, abs(float(series.values[-1])))
+        limit = Extrapolated(1.0, float(abs(series.values[-1])))
     if math.isinf(order):
-        manner = f", faster than any power of 1/{raised(name, 1)}"
+        manner = f", faster than any power of 1/{raised(name, 1)}."
     elif math.isnan(order):
-        manner = ", at an order that these points do not show"
+        manner = ", at an order that these points do not show."
     else:
-        manner = f", as 1 + a/{raised(name, order)} with a = {with_error(*correction)}"
-    text = f"The formula is asymptotically correct: the ratio tends to {with_error(*limit)}{manner}."
-    return Verdict(CORRECT, text, limit, order, correction)
+        term = term_text("a", name, -order, int(log_order))
+        manner = f", as 1 + {term} with a = {_stated(correction)}. That is the first term that is wrong or missing."
+    text = f"The formula is asymptotically correct: the ratio tends to {with_error(*limit)}{manner}"
+    return Verdict(CORRECT, text, limit, order, correction, log_order)
 
 
-def _approach(series: Series, offset_error: float) -> tuple[float, Extrapolated]:
-    """The order q and the coefficient a of values that go like a / N^q."""
-    series = replace(series, noise=series.noise + offset_error)
-    order, correction = max(((q, _coefficient(series, q)) for q in _ORDERS), key=lambda pair: pair[1].strength)
-    decay = _decay(series)
-    is_clear = correction.strength > _CLEAR_ORDER * order.denominator**2
-    if is_clear and Extrapolated(decay.value - order, decay.error).is_negligible:
-        return float(order), correction
-    if decay.is_significant and decay.error < 2e-5:
-        scale = _logarithmic(series).best([0, LOG])
-        size = math.copysign(math.exp(scale.value), series.values[-1])
-        return round(decay.value, 3), Extrapolated(size, abs(size) * math.expm1(min(10 * scale.error, 1)))
-    return (math.inf, Extrapolated(0.0, 0.0)) if _beats_powers(series) else (math.nan, Extrapolated())
-
-
-def _coefficient(series: Series, order: Fraction) -> Extrapolated:
-    weights = series.sizes ** float(order)
-    steps = sorted({1.0, 1 / 2, 1 / order.denominator})
-    return Series(series.sizes, series.values * weights, series.noise * weights).best([0], steps)
-
-
-def _logarithmic(series: Series) -> Series:
-    """log |values|, over the last run that keeps one sign and stands clear of the noise."""
-    clear = np.abs(series.values) > 100 * series.noise
-    series = series.part(slice(int(np.flatnonzero(clear).max(initial=-1)) + 1))
-    breaks = np.flatnonzero(~clear[: len(series)] | (np.sign(series.values) != np.sign(series.values[-1:])))
-    series = series.part(slice(int(breaks.max(initial=-1)) + 1, None))
-    return Series(series.sizes, np.log(np.abs(series.values)), series.noise / np.abs(series.values))
-
-
-def _decay(series: Series) -> Extrapolated:
-    """The power at which the values fall to zero, if they do."""
-    logs = _logarithmic(series)
-    slope = logs.best([LOG, 0]) if len(logs) >= FEWEST_POINTS else Extrapolated()
-    return Extrapolated(-slope.value, slope.error) if slope.value < 0 else Extrapolated()
-
-
-def _beats_powers(series: Series) -> bool:
-    """Whether the values have dropped, into the noise or nearly, more steeply than any of the orders tried."""
-    sizes = np.maximum(np.abs(series.values), series.noise)
+def _other_order(series: Series) -> tuple[float, Extrapolated]:
+    """For values that vanish at an order which is no simple fraction, or faster than any."""
+    order, scale, _ = steady_decay(series)
+    if order.is_significant and order.error < 2e-5:
+        size = scale.widened(10).exponential()
+        return round(float(order.value), 3), Extrapolated(math.copysign(size.value, series.doubles[-1]), size.error)
+    sizes = np.maximum(np.abs(series.doubles), series.noise)
     slopes = -np.diff(np.log(sizes)) / np.diff(np.log(series.sizes))
-    last = int(np.flatnonzero(np.abs(series.values) > AGREEMENT * series.noise).max(initial=-1))
-    return last >= 0 and bool(slopes[max(last - 2, 0) :].max() > _ORDERS[-1] + 2 and slopes[last - 1 : last].sum() >= 0)
-
-
-def raised(name: str, power: float) -> str:
-    base = f"({name})" if "/" in name else name
-    simple = Fraction(power).limit_denominator(12)
-    text = str(simple) if math.isclose(simple, power) else f"{power:g}"
-    return base if power == 1 else f"{base}^({text})" if "/" in text or "-" in text else f"{base}^{text}"
+    last = int(np.flatnonzero(np.abs(series.doubles) > AGREEMENT * series.noise).max(initial=-1))
+    ending = slopes[max(last - 2, 0) : last + 1]
+    if last >= 0 and ending.max() > _STEEP and (last < 2 or ending.max() > 1.05 * ending[0] > 0):
+        return math.inf, Extrapolated(0.0, 0.0)
+    return math.nan, _UNKNOWN

@@ -2,6 +2,7 @@
 
 import json
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import xarray as xr
 import mesolve
 from mesolve.studies.extrapolation import Series
 from mesolve.studies.verdict import judge
+from validation import verdicts
 
 THETA = mesolve.load("theta-logistic")
 WKB = "2*sqrt(pi)*exp(2*N*(1-log(2)))/(mu*N^1.5)"
@@ -57,12 +59,72 @@ def test_each_fault_is_named_and_measured(factor, verdict, name, truth):
         ("N^N", "wrong exponent"),
         ("exp(-2000)", "wrong prefactor"),
         ("-1", "differs"),
-        ("log(N)", "can't tell"),
+        ("log(N)", "wrong logarithm"),
+        ("1 + 3/log(N)", "correct"),
+        ("1 + 1e5/N", "can't tell"),
         ("2 + sin(N)", "can't tell"),
     ],
 )
 def test_stranger_faults(factor, verdict):
-    assert mesolve.compare(THETA, f"({factor}) * {WKB}", DOUBLING).verdict == verdict
+    assert mesolve.compare(THETA, f"({factor}) * {WKB}", DOUBLING, refine=False).verdict == verdict
+
+
+@pytest.mark.parametrize(
+    ("bracket", "order", "truth"),
+    [
+        ("1 + 1.0417/N", 1, Fraction(25, 24) - Fraction("1.0417")),
+        ("1 + 25/(24*N) + 3217/(1152*N^2) + 4817021/(414720*N^3) + 65/N^4", 4, Fraction(523890529, 7962624) - 65),
+    ],
+)
+def test_the_first_wrong_term_is_named(bracket, order, truth):
+    result = mesolve.compare(THETA, f"({bracket}) * {WKB}", {"N": SIZES[:4]})
+    assert (result.verdict, result.order, result.log_order) == ("correct", order, 0)
+    assert within_error(result, "first_correction", float(truth))
+    assert result.first_correction_error < 1e-11 and f"1 + a/N{f'^{order}' * (order > 1)} " in result.explanation.item()
+
+
+def test_doubles_alone_do_not_make_a_formula_exact():
+    scheme, grid = mesolve.parse("0 -> A @ N\nA -> 0 @ 3\nN = 1"), {"N": SIZES[:4]}
+    exact, nearly = (mesolve.compare(scheme, f, grid, quantity="variance") for f in ("N/3", "N/3 + N^-7"))
+    assert exact.verdict == "exact" and exact.limit_error < 1e-15 and exact.digits_used == 40
+    assert (nearly.verdict, nearly.order) == ("correct", 8) and within_error(nearly, "first_correction", -3)
+    assert mesolve.compare(scheme, "0.3333333333333333*N", grid, quantity="variance").verdict == "exact"
+
+
+def test_digits_judge_a_law_state_by_state():
+    scheme, law = mesolve.parse("0 -> A @ 0.1\nA -> 0 @ 1"), "exp(-0.1) * 0.1^n / factorial(n)"
+    assert mesolve.compare(scheme, law, quantity="probability", digits=40).verdict == "exact"
+    assert mesolve.compare(scheme, f"{law} * (1 + 1e-30*n)", quantity="probability", digits=40).verdict == "differs"
+
+
+@pytest.mark.parametrize(
+    ("formula", "verdict", "term", "truth"),
+    [
+        ("log(N) + 0.5", "correct", (0, -1), np.euler_gamma - 0.5),
+        ("2*log(N)", "wrong prefactor", (0, -1), np.euler_gamma),
+        ("1", "wrong logarithm", None, 1),
+    ],
+)
+def test_a_time_that_grows_like_a_logarithm(formula, verdict, term, truth):
+    """The harmonic number is log N + Euler's constant + 1/(2 N) + ..."""
+    scheme = mesolve.parse("A -> 0 @ 1\nA = N\nN = 1")
+    result = mesolve.compare(scheme, formula, DOUBLING, quantity="mean_time")
+    assert result.verdict == verdict and (term is None or (result.order, result.log_order) == term)
+    assert within_error(result, "first_correction" if term else "missing_log_power", truth)
+
+
+def test_a_logarithmic_correction(command):
+    code, out, _ = command(
+        "compare", "theta-logistic", f"(1 + 2*log(N)/N) * {WKB}", "N=log:50:6400:8", "--json", "--no-refine"
+    )
+    printed = json.loads(out)
+    assert (code, printed["verdict"], printed["order"], printed["log_order"]) == (0, "correct", 1, 1)
+    assert abs(printed["first_correction"] + 2) <= printed["first_correction_error"] < 0.01
+
+
+def test_a_sample_of_the_synthetic_series():
+    counts = verdicts.tally(verdicts.cases(7)[::113], refine=False)
+    assert counts[True, "wrong"] == counts[False, "wrong"] == 0 and counts[True, "right"] >= 7
 
 
 def test_the_rounded_exponent_for_three_competitors():
@@ -74,13 +136,16 @@ def test_the_rounded_exponent_for_three_competitors():
 
 @pytest.mark.parametrize("sizes", [[100], [100, 200, 400], [100, 101, 102, 103, 104]])
 def test_too_few_points_get_no_verdict(sizes):
-    result = mesolve.compare(THETA, WKB, {"N": sizes})
+    result = mesolve.compare(THETA, WKB, {"N": sizes}, refine=False)
     assert result.verdict == "can't tell" and math.isnan(result.limit)
 
 
 def test_a_ratio_that_is_merely_near_one_is_not_called_correct():
     formula = "2*sqrt(pi)*exp(0.6137*N)/(mu*N^1.5)"
-    assert mesolve.compare(THETA, formula, {"N": SIZES[:4]}).verdict == "can't tell"
+    assert mesolve.compare(THETA, formula, {"N": SIZES[:4]}, refine=False).verdict == "can't tell"
+    settled = mesolve.compare(THETA, formula, {"N": SIZES[:4]})
+    assert settled.verdict == "wrong exponent" and abs(settled.missing_action - (2 - math.log(4) - 0.6137)) < 1e-15
+    assert settled.points_used > 4 and settled.digits_used > 20 and settled.sizes["N"] == 4
     assert mesolve.compare(THETA, formula, DOUBLING).verdict == "wrong exponent"
 
 
@@ -154,9 +219,10 @@ def test_random_ratios_get_the_right_verdict_or_none(seed):
     tail = sum(a * sizes ** (-step * j) for j, a in enumerate(coefficients, 1)) + noise * rng.uniform(-1, 1, sizes.size)
     faults = {"correct": 0, "wrong prefactor": 0.1, "wrong power": 0.2 * np.log(sizes), "wrong exponent": 1e-3 * sizes}
     for verdict, fault in faults.items():
-        found = judge(Series(sizes, tail + fault, noise), np.ones(sizes.size), "N")
-        assert found.verdict == verdict
-        if verdict == "correct":
+        found = judge(Series.of(sizes, tail + fault, noise), np.ones(sizes.size), "N")
+        # Half powers through six points are within the reach of a chance fit.
+        assert found.verdict == verdict or (found.verdict == "can't tell" and step < 1 and sizes.size == 6)
+        if found.verdict == "correct":
             assert found.order == step
             assert abs(found.first_correction.value - coefficients[0]) <= found.first_correction.error
 

@@ -9,7 +9,7 @@ import mesolve
 from mesolve._errors import SchemeError
 from mesolve._numbers import power_of_ten
 from mesolve.cli.grids import GRID_HELP, grid_options, load_with_grid
-from mesolve.cli.options import assignments, given, solver_options, until_option
+from mesolve.cli.options import assignments, digits_option, given, solver_options, stacked, until_option
 from mesolve.cli.output import Output, aligned, output_options
 from mesolve.cli.verbs.sweep import failure_lines, require_no_failures
 
@@ -20,20 +20,26 @@ _BY_STATE = ("probability", "hit_probability", "mean_time", "end_probability", "
 _QUANTITIES = ("mte", "relaxation_time", "mean_count", "variance", *_BY_STATE, "duration", "firings[0]", "flux[0]")
 _STATES_SHOWN = 16
 
+quantity_options = stacked(
+    click.option(
+        "--quantity",
+        metavar="NAME",
+        default="mte",
+        help=f"What is meant: {', '.join(_QUANTITIES)}, ...  [default: mte]",
+    ),
+    click.option("--at", multiple=True, metavar="SPECIES=COUNT", help="Take it at one state, such as A=N/2."),
+    click.option("--species", help="Whose mean_count or variance is meant."),
+)
+
 
 @click.command(epilog=GRID_HELP)
 @click.argument("source", metavar="SCHEME")
 @click.argument("formula")
 @click.argument("values", nargs=-1, metavar="[NAME=VALUES]...")
-@click.option(
-    "--quantity",
-    metavar="NAME",
-    default="mte",
-    help=f"What the formula is for: {', '.join(_QUANTITIES)}, ...  [default: mte]",
-)
+@quantity_options
 @click.option("--along", metavar="NAME", help="The parameter that grows.  [default: the one with most values]")
-@click.option("--at", multiple=True, metavar="SPECIES=COUNT", help="Compare at one state, such as A=N/2.")
-@click.option("--species", help="Whose mean_count or variance is meant.")
+@click.option("--no-refine", "refine", flag_value=False, default=True, help="Judge by the given values alone.")
+@digits_option
 @grid_options
 @until_option
 @solver_options
@@ -95,8 +101,8 @@ def _signed(point: "xr.Dataset", name: str) -> str:
 
 
 def _conclusion(part: "xr.Dataset") -> list[str]:
-    from mesolve.studies.extrapolation import with_error
-    from mesolve.studies.verdict import CORRECT, WRONG_PREFACTOR, raised
+    from mesolve.studies.extrapolation import term_text, with_error
+    from mesolve.studies.hypotheses import CORRECT, WRONG_PREFACTOR
 
     def shown(name: str) -> str:
         return with_error(float(part[name]), float(part[f"{name}_error"]))
@@ -106,7 +112,9 @@ def _conclusion(part: "xr.Dataset") -> list[str]:
         rows.append(["Limit", shown("limit")])
         if math.isfinite(order):
             name = part.attrs["along"]
-            term = raised(name, order) if part.attrs["limit_at"] == "0" else f"1/{raised(name, order)}"
+            size = f"1/{name}" if part.attrs["limit_at"] == "0" else name
+            logs = next(int(part[key]) for key in part.data_vars if str(key).rstrip("_") == "log_order")
+            term = term_text("1", size, -order, logs).removeprefix("1*")
             rows += [["Order", term], ["First correction", shown("first_correction")]]
     return [aligned(rows) if rows else "", f"Verdict: {part['verdict'].item()}", part["explanation"].item()]
 

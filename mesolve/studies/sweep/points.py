@@ -36,7 +36,7 @@ RETRIED = (TOO_LARGE, CRASHED)
 LABELS = {"fate": "long-run fate", "regime": "regime (WKB)", "reason": "why WKB gives no mean time"}
 MEANS = ("engine", "method")
 
-_SOLUTIONS: dict[str, Callable[[Scheme, Options], Solution]] = {
+SOLUTIONS: dict[str, Callable[[Scheme, Options], Solution]] = {
     "quasi_stationary": quasi_stationary_solution,
     "stationary": stationary_solution,
     "first_passage": first_passage_solution,
@@ -102,8 +102,8 @@ def solve_batch(task: SweepTask, points: list[int], rows: list[list[float]], thr
 def _outcome(task: SweepTask, point: int, values: list[float], batch: Batch) -> Outcome:
     try:
         scheme = task.scheme.with_values(**dict(zip(task.names, values, strict=True)))
-        if task.solver in _SOLUTIONS:
-            solution = _SOLUTIONS[task.solver](scheme, Options(**task.options))
+        if task.solver in SOLUTIONS:
+            solution = SOLUTIONS[task.solver](scheme, Options(**task.options))
             if solution.times is not None and isinstance(task.options["period"], str):
                 # The period may differ from point to point, so the common axis counts in periods.
                 solution.times = np.arange(solution.times.size) / solution.times.size
