@@ -1,10 +1,10 @@
 """Solve seeded random networks with automatic truncation, and compare each with an independent value.
 
-    python -m validation.random_networks [--count 2000] [--first 0] [--method auto] [--engine auto]
+    python -m validation.random_networks [--count 2000] [--method auto] [--engine auto] [--least-species 1]
 
 A network is wrong if a value is off by more than rtol, or an infinite one is finite. A false verdict is a wrong fate, a
 law that does not exist, or "there is no law" where there is one. It is incomplete if a value other than the main one is
-NaN, and slow if it takes over 30 s of processor time.
+NaN, and slow if it is stopped after 30 s of processor time.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import collections
 import itertools
 import math
 import random
+import signal
 import time
 
 import numpy as np
@@ -70,13 +71,23 @@ def main():
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--method", default="auto")
     parser.add_argument("--engine", default="auto")
+    parser.add_argument("--least-species", type=int, default=1)
     arguments = parser.parse_args()
+    signal.signal(signal.SIGPROF, signal.default_int_handler)
     tally, times = collections.Counter(), []
     for seed in range(arguments.first, arguments.first + arguments.count):
         case, family, began = case_of(seed), FAMILIES[seed % len(FAMILIES)].__name__, time.process_time()
-        verdict, why = judge(case, method=arguments.method, engine=arguments.engine)
+        if len(mesolve.parse(case.text).species) < arguments.least_species:
+            continue
+        try:
+            signal.setitimer(signal.ITIMER_PROF, SLOW_SECONDS)
+            verdict, why = judge(case, method=arguments.method, engine=arguments.engine)
+        except KeyboardInterrupt:
+            if signal.getitimer(signal.ITIMER_PROF)[0]:
+                raise
+            verdict, why = "slow", ""
+        signal.setitimer(signal.ITIMER_PROF, 0)
         times.append(time.process_time() - began)
-        verdict = "slow" if verdict in ("right", "incomplete") and times[-1] > SLOW_SECONDS else verdict
         tally[family, verdict] += 1
         if verdict != "right" or times[-1] > SLOW_SECONDS / 6:
             print(f"seed {seed}, {verdict} in {times[-1]:.1f} s: {case.call} {case.text!r}\n    {why}", flush=True)
