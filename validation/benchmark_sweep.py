@@ -52,7 +52,7 @@ def speed(folder):
     wrong = np.mean(~(np.abs(plain / result["mte"].values - 1) < 0.01))
     print(f"{SIZES.size:,} points on {usable_cores()} cores, {result.attrs['failures']} failures")
     print(f"  plain loop {plain_seconds:.1f} s, more than 1% off at {wrong:.0%} of the points")
-    print(f"  sweep {seconds:.1f} s: {seconds / plain_seconds:.2f} of the loop (target: at most 1)")
+    print(f"  sweep {seconds:.1f} s: {seconds / plain_seconds:.2f} of the loop (target: at most 0.25)")
     print(f"  command, start-up included, {command_seconds:.1f} s: {command_seconds / plain_seconds:.2f} of the loop")
 
 

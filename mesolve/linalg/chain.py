@@ -8,6 +8,7 @@ Under MPI each rank holds the rows of its own states, and every vector runs over
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +16,11 @@ import numpy as np
 from mesolve._kernels import Bools, Floats, Int32s, Ints, kernel
 from mesolve.linalg.communicator import SERIAL, Communicator, Halo
 from mesolve.linalg.wide import Wide, plus, plus_product
+
+
+@lru_cache(maxsize=8)
+def _serial_halo(size: int) -> Halo:
+    return Halo(SERIAL, (0, size))
 
 
 class TriangularFactors(Protocol):
@@ -67,7 +73,7 @@ class Chain:
 
     @property
     def halo(self) -> Halo:
-        return self.distribution or Halo(SERIAL, (0, self.size))
+        return self.distribution or _serial_halo(self.size)
 
     @property
     def comm(self) -> Communicator:

@@ -3,7 +3,9 @@
 Ranks own consecutive states. A state's global number counts through the ranks in order.
 """
 
+import operator
 from contextlib import AbstractContextManager, nullcontext
+from functools import reduce
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -44,27 +46,27 @@ class Communicator:
         """Send `sent[r]` consecutive values to each rank r, and receive `received[r]` from it."""
         return values
 
-    def any(self, values: NDArray[Any]) -> bool:
-        return any(self.allgather(bool(values.any())))
+    def any(self, values: NDArray[Any] | float) -> bool:
+        return any(self.allgather(bool(np.count_nonzero(values))))
 
     def count(self, marks: Bools) -> int:
         return sum(self.allgather(int(np.count_nonzero(marks))))
 
     def max(self, values: NDArray[Any] | float, least: float = -np.inf) -> float:
         """The greatest entry on any rank; NaN if there is one."""
-        mine = np.asarray(values, np.float64).max(initial=least)
+        mine = np.maximum.reduce(values, None, np.float64, initial=least)
         return float(mine if self.size == 1 else np.max(self.allgather(mine)))
 
     def min(self, values: NDArray[Any] | float) -> float:
-        return -self.max(-np.asarray(values, np.float64))
+        mine = np.minimum.reduce(values, None, np.float64, initial=np.inf)
+        return float(mine if self.size == 1 else np.min(self.allgather(mine)))
 
     def allreduce(self, values: _Array, operation: np.ufunc = np.add) -> _Array:
         return values if self.size == 1 else cast(_Array, operation.reduce(self.allgather(values)))
 
     def add(self, values: Wide) -> Wide:
         """The ranks' short vectors, added entry by entry."""
-        first, *others = self.allgather(values)
-        return sum(others, first)
+        return values if self.size == 1 else reduce(operator.add, self.allgather(values))
 
     def total(self, values: Wide) -> Wide:
         return self.add(values.sum())

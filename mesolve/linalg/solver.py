@@ -3,6 +3,8 @@
 import math
 from typing import Any, Protocol
 
+import numpy as np
+
 from mesolve._errors import SolveError, TooLargeError
 from mesolve._kernels import Bools
 from mesolve._memory import require_memory
@@ -107,10 +109,10 @@ class _DirectFactors:
         self._factors = factors
 
     def left(self, source: Wide, name: str = "", tolerance: float = 0.0) -> Wide:
-        return self._factors.left(source) if source.mantissa.any() else source
+        return self._factors.left(source) if np.count_nonzero(source.mantissa) else source
 
     def right(self, reward: Wide, name: str = "", tolerance: float = 0.0) -> Wide:
-        return self._factors.right(reward) if reward.mantissa.any() else reward
+        return self._factors.right(reward) if np.count_nonzero(reward.mantissa) else reward
 
 
 def require_iterative_memory(comm: Communicator, states: int, jumps: float, more: bool = False) -> None:

@@ -172,6 +172,8 @@ class Wide:
     @staticmethod
     def of(values: ArrayLike) -> Wide:
         """From finite, non-negative doubles."""
+        if type(values) is float and _LOW <= values < _HIGH:
+            return Wide(np.array([values]), np.zeros(1, np.int32))
         return Wide(*_widen_all(np.array(values, np.float64, ndmin=1).ravel()))
 
     @staticmethod

@@ -107,7 +107,7 @@ class System:
         return find_conservation(self.changes, tuple(sorted(loose)), self.structure.species_in_until)
 
     def _rows(self, states: ArrayLike) -> Floats:
-        return np.require(states, np.float64, ["C", "W"]).reshape(-1, len(self.species))
+        return np.array(states, np.float64, order="C").reshape(-1, len(self.species))
 
     def propensities(self, states: ArrayLike, time: float = 0.0) -> Floats:
         """One row a state, one column a reaction. Invalid rates are returned as they are."""

@@ -18,17 +18,18 @@ _VALUES_AT_ONCE = 1_000_000
 # Shares below 1e-385 are passed over at first. With rates below 1e308, they cannot matter to a sum above this.
 _LEAST_EXPONENT, _SAFE_SUM = -2, 1e-40
 # A reaction that fires this many times faster somewhere than on average may get its flux from beyond the law's tails.
-_UNEVEN = 1e10
+UNEVEN = 1e10
 
 
 def mean_rates(space: StateSpace, law: Wide, rates_at: Rates = firing_rates) -> tuple[Wide, Bools]:
     """By reaction: the mean rate under weights of at most 1, and whether it may come from very unlikely states."""
     sums, top = np.zeros(len(space.system.changes)), 0.0
+    shares = law.to_float()
     for rows in _batches(space, (law.exponent >= _LEAST_EXPONENT) & (law.mantissa > 0)):
         rates = rates_at(space, space.states.take(rows, axis=0))
-        sums, top = sums + law[rows].to_float() @ rates, max(top, rates.max())
+        sums, top = sums + shares[rows] @ rates, max(top, rates.max())
     sums, top = space.comm.allreduce(sums), space.comm.max(top)
-    means, is_rare = Wide.of(sums), sums <= max(top / _UNEVEN, _SAFE_SUM)
+    means, is_rare = Wide.of(sums), sums <= max(top / UNEVEN, _SAFE_SUM)
     if is_rare.any():
         exact = Wide.zeros(sums.size)
         for rows in _batches(space, law.mantissa > 0):

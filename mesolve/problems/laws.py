@@ -17,7 +17,7 @@ from mesolve.linalg.wide import Wide
 from mesolve.markov.importance import below_peak, feeding_depth, path_depth, route_depth
 from mesolve.markov.moments import Moments, Signed, marginal, moments
 from mesolve.problems.answer import OPEN_CUT_SAFETY, Answer, Findings, Importance, Output, Problem, significant
-from mesolve.problems.flux import by_reaction, far_states, log10_terms, mean_rates
+from mesolve.problems.flux import UNEVEN, by_reaction, far_states, log10_terms, mean_rates
 from mesolve.problems.reports import NO_EXPONENTS, log10_distances, log10_sizes, report_values, values_under
 from mesolve.space.request import TAIL_DECADES, Request
 from mesolve.space.statespace import StateSpace
@@ -31,6 +31,7 @@ _SHALLOW = 6.0
 # In decades: the most visits to one state, for each exit.
 LOW_BARRIER = 4.0
 _SMALL_COUNT = 20
+_SUMS = ("mean_count", "variance", "flux")
 _MOST_GOALS = 8
 
 
@@ -57,12 +58,27 @@ class LawAnswer(Answer):
         space, factors = self.space, self.factors
         if not (self.is_local or self.with_exits) or space.system.structure.reports:
             return None
-        safety = Wide.from_log10(np.array([math.log10(OPEN_CUT_SAFETY) + self.request.magnification]))
-        law = space.comm.normalised(self.law + self._from_cut * safety)
-        outputs = _outputs(self.request, space, self.findings, law, stationary=self.ends is not None)[0]
+        extra = self._from_cut * Wide.of(OPEN_CUT_SAFETY)
+        if self.request.magnification:
+            extra = extra * Wide.from_log10(np.array([self.request.magnification]))
+        if self._is_negligible_in_sums(extra):
+            law = self.law + extra
+            outputs = [Output("probability", law, "state"), *(o for o in self.outputs[1:] if o.name in _SUMS)]
+        else:
+            law = space.comm.normalised(self.law + extra)
+            outputs = _outputs(self.request, space, self.findings, law, stationary=self.ends is not None)[0]
         if self.ends is None:
             outputs.append(Output("mte", Wide.of(1.0) / space.comm.total(law * factors.exits)))
         return outputs
+
+    def _is_negligible_in_sums(self, extra: Wide) -> bool:
+        """Even if all of it lay at the largest count, or where a reaction is fastest. A marginal would notice it."""
+        if self.space.domain.free.size > 1 or self.is_rare.any() or self.request.decades:
+            return False
+        comm, least = self.space.comm, min(float(found.variance.to_float()[0]) for _, found, _ in self.sums)
+        # A count's variance is at most its mean times the largest count.
+        gain = max(comm.max(self.space.states) ** 2 / max(least, 1e-100), UNEVEN)
+        return bool(comm.total(extra).to_float()[0] * gain < 1e-16)
 
     @cached_property
     def _from_cut(self) -> Wide:

@@ -43,9 +43,9 @@ def solution_of(
         if digits and not texts:
             solution.note(f"{_title(output)} has no further digits: it was found in doubles only.")
         known = estimate.kept & (output.fixed == 0) & (not texts)
-        error = max(error, estimate.errors.max(initial=0.0, where=known))
+        error = max(error, estimate.errors[known].max(initial=0.0))
         if output.has_log:
-            largest_log = max(largest_log, math.log(10) * np.abs(logs).max(initial=0.0, where=np.isfinite(logs)))
+            largest_log = max(largest_log, math.log(10) * np.abs(logs[np.isfinite(logs)]).max(initial=0.0))
         if output.over in _BY_STATE and output.dims:
             is_whole = all(lacking is not output for lacking, _ in truncated.missing)
             for twin, values in ((name, plain), (f"log10_{name}", logs)):
@@ -67,7 +67,7 @@ def solution_of(
             by_species.setdefault(free_name(f"log10_{name}", taken), []).append(logs)
             for twin, text in twins.items():
                 by_species.setdefault(twin, []).append(text)
-        if output.reason and comm.any(np.asarray(output.fixed)):
+        if output.reason and comm.any(output.fixed):
             verdict = "infinite" if comm.any(np.isinf(output.fixed)) else "missing"
             solution.note(f"{_title(output)} is {verdict}: {output.reason}.")
     for output, least in truncated.missing:
@@ -97,7 +97,7 @@ def _values(estimate: Estimate, rows: Bools | slice, digits: int | None) -> list
         values = output.values if isinstance(rows, slice) else output.values[rows]
         plain, logs, signs = values.to_float(), values.log10(), output.signs
         signs = signs[rows] if isinstance(signs, np.ndarray) else signs
-    if not estimate.kept[rows].all() or np.any(output.fixed) or np.any(np.less(signs, 0)):
+    if np.count_nonzero(~estimate.kept[rows]) or np.count_nonzero(output.fixed) or np.count_nonzero(signs < 0):
         fixed = np.broadcast_to(output.fixed, size)[rows]
         fixed = np.where(estimate.kept[rows], fixed, math.nan)
         plain = np.where(fixed == 0, plain * signs, fixed)

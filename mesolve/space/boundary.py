@@ -14,8 +14,7 @@ def without_traps(space: StateSpace, modes: Floats) -> StateSpace:
     """A cut can make dead ends, where every way on is blocked. Jumps into them become leaks."""
     while not space.is_complete:
         classes = space.classes
-        traps = classes.closed() & classes.containing(space.leaks.mantissa > 0)
-        if not traps.any():
+        if classes.count == 1 or not (traps := classes.closed() & classes.containing(space.leaks.mantissa > 0)).any():
             break
         real, sizes = classes.containing(space.chain.halo.marks(space.nearest(modes)) | space.at_start), classes.sizes()
         traps &= ~real & (classes.sizes(space.exposed) > sizes / 4)

@@ -116,7 +116,7 @@ class StateSpace:
             closeness = -((self.chain.points - centre) ** 2) @ (1 / (centre + 1))
             if self.comm.max(closeness) > -9 * centre.size:
                 numbers[k] = self.comm.argmax(closeness)
-        return np.unique(numbers[numbers >= 0])
+        return np.array(sorted(set(numbers.tolist()) - {-1}), np.int64)
 
     def boundary_jumps(self, states: Bools) -> BoundaryJumps:
         """The leaks and exits of these states, one by one; but for bursts too rare for the domain to follow."""

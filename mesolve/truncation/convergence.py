@@ -102,6 +102,8 @@ class History:
 
 def changes(output: Output, other: Output) -> Floats:
     """Between two versions on the same cut."""
+    if other is output:
+        return np.zeros(len(output.values))
     scale = output.scale or output.values
     ours, theirs = (
         _ratios(o.values.mantissa, o.values.exponent, scale.mantissa, scale.exponent) for o in (output, other)

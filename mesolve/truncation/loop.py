@@ -227,20 +227,20 @@ class Truncation:
         for output, error in zip(answer.outputs, errors, strict=True):
             error = np.zeros(error.size) if output.is_exact else error
             is_inexact = (output.error > self.request.rtol / 2) & (output.fixed == 0)
-            if comm.any(np.asarray(is_inexact)):
+            if comm.any(is_inexact):
                 output.fixed = np.where(is_inexact, np.nan, output.fixed)
                 output.reason = output.reason or "the linear algebra cannot reach rtol for it"
-            converged = (error <= np.maximum(allowed, 4 * output.error)) | (output.fixed != 0)
+            converged = (error <= allowed) | (error <= 4 * output.error) | (output.fixed != 0)
             wanted: Bools | bool = output.wanted if output.wanted is not None and review else True
             if output.over == "state":
                 wanted = answer.solved & (review.wanted if review else True)
-            if review and comm.any(lacking := (wanted | output.essential) & ~converged):
+            if review and comm.any(~converged) and comm.any(lacking := (wanted | output.essential) & ~converged):
                 missing.append((output, comm.max(error[lacking])))
                 shortfall = max(shortfall, comm.max(error[lacking & output.essential], 0.0))
             elif review and output.over == "state":
                 # So far out in a tail that nobody asked for, rounding the rates alone would spoil the accuracy.
                 optional &= converged & (np.abs(output.values.exponent) <= 1 + allowed / _ROUNDING_PER_EXPONENT)
-            estimates.append(Estimate(output, np.maximum(error, np.maximum(answer.error, output.error)), converged))
+            estimates.append(Estimate(output, np.maximum(np.maximum(error, answer.error), output.error), converged))
             if output.over != "state":
                 estimates[-1].kept = converged & wanted
         if review and self.refinement:

@@ -25,6 +25,7 @@ from mesolve.truncation.survey.rays import breakpoints, first_firings, with_cros
 _FALLING, _BALANCED, _RISING, _STILL, _INVALID = range(-1, 4)
 # A tail is heavy if twice its depth lies this many times further out.
 _HEAVY = 20
+_BETWEEN = np.linspace(0, 1, 18)
 
 
 class LineSurvey:
@@ -145,7 +146,7 @@ class LineSurvey:
         if turns.size:
             low, high = counts[turns[-1]], counts[min(turns[-1] + 1, counts.size - 1)]
             while low < MAX_COUNT and high - low > max(1.0, 0.1 * math.sqrt(low)):
-                between = np.linspace(low, high, 18).round()
+                between = np.rint(low + (high - low) * _BETWEEN)
                 last = np.flatnonzero(self._scan(between[:-1])[0] == before)[-1]
                 low, high = between[last], between[last + 1]
             self.mode = int(min(high, MAX_COUNT))
