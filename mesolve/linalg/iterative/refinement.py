@@ -99,10 +99,8 @@ class IterativeRefinement:
                 self.release()
         self.release()
         diagnose()
-        raise SolveError(
-            f"the iterative solver ({self.statistics.name}) did not converge. Check PETSc's options if you set any, "
-            'or use method="direct".'
-        )
+        also = ", or check PETSc's options if you set any" * self.statistics.uses_petsc
+        raise SolveError(f'the iterative solver ({self.statistics.name}) did not converge. Use method="direct"{also}.')
 
     def rough(self, source: Wide, x: Wide, diagnose: Diagnosis = lambda: None) -> Wide:
         """Right to within a small factor as a rule, with no proof."""
