@@ -160,7 +160,7 @@ def coverage(scale, words):
     print(f"{'95% intervals':40}{'fits':>6}  share that cover the truth")
     for seed, (name, (scheme, names, make)) in chosen_cases(FITS, words):
         rng, truth = np.random.default_rng(seed), np.array([scheme.parameters[name] for name in names])
-        start = scheme.with_values(**dict(zip(names, truth * [1.3, 0.7, 1.2], strict=True)))
+        start = scheme.with_values(**dict(zip(names, truth * [1.3, 0.7, 1.2][: len(names)], strict=True)))
         fits = [mesolve.fit(start, make(rng), names) for _ in range(round(100 * scale))]
         covered = np.array([(fit.lower.values <= truth) & (truth <= fit.upper.values) for fit in fits]).sum(axis=0)
         shares = ", ".join(f"{name} {count / len(fits):.2f}" for name, count in zip(names, covered, strict=True))
