@@ -33,7 +33,7 @@ _NOT_NETCDF = {
 
 
 @dataclass(frozen=True)
-class Output:
+class Delivery:
     path: str | None
     picture: str | None
     as_json: bool
@@ -75,7 +75,7 @@ def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
             raise SchemeError(f"-o writes NetCDF, so it cannot write {path}. {advice}")
         if picture:
             picture_format(picture)
-        return command(output=Output(path, picture, as_json), **arguments)
+        return command(output=Delivery(path, picture, as_json), **arguments)
 
     return checked
 

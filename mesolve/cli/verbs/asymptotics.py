@@ -10,7 +10,7 @@ from mesolve._errors import SchemeError
 from mesolve._numbers import power_of_ten
 from mesolve.cli.grids import GRID_HELP, load_with_grid
 from mesolve.cli.options import COUNT, assignments, given, solver_options, until_option
-from mesolve.cli.output import Output, aligned, output_options, scalars_of
+from mesolve.cli.output import Delivery, aligned, output_options, scalars_of
 from mesolve.cli.verbs.compare import quantity_options
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _SYMBOLS = {"action": "S", "power": "p", "prefactor": "C"}
 @until_option
 @solver_options
 @output_options
-def asymptotics(source: str, values: tuple[str, ...], at: tuple[str, ...], output: Output, **chosen: Any) -> None:
+def asymptotics(source: str, values: tuple[str, ...], at: tuple[str, ...], output: Delivery, **chosen: Any) -> None:
     """Find the form MTE = C N^p exp(S N) (1 + a1/N + a2/N^2 + ...).
 
     Name the parameter N alone, and its values are chosen for you; or give it a list of values.

@@ -10,7 +10,7 @@ from mesolve._errors import SchemeError
 from mesolve._numbers import power_of_ten
 from mesolve.cli.grids import GRID_HELP, grid_options, load_with_grid
 from mesolve.cli.options import assignments, digits_option, given, solver_options, stacked, until_option
-from mesolve.cli.output import Output, aligned, output_options
+from mesolve.cli.output import Delivery, aligned, output_options
 from mesolve.cli.verbs.sweep import failure_lines, require_no_failures
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def compare(
     values: tuple[str, ...],
     at: tuple[str, ...],
     together: tuple[str, ...],
-    output: Output,
+    output: Delivery,
     **chosen: Any,
 ) -> None:
     """Say whether a formula agrees with the exact values.

@@ -15,7 +15,7 @@ from mesolve.cli.options import (
     scheme_arguments,
     until_option,
 )
-from mesolve.cli.output import Output, aligned, check_destinations, output_options
+from mesolve.cli.output import Delivery, aligned, check_destinations, output_options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,7 +36,7 @@ _SERIES = ("survival", "passage_density")
 @layout_option
 @output_options
 def evolve(
-    source: str, values: tuple[str, ...], times: str, initial: str | None, output: Output, **options: Any
+    source: str, values: tuple[str, ...], times: str, initial: str | None, output: Delivery, **options: Any
 ) -> None:
     """Find the distribution at given times."""
     from mesolve.results.netcdf import read_result

@@ -7,7 +7,7 @@ import click
 import mesolve
 from mesolve.cli.data import data_options, data_scalars, data_summary
 from mesolve.cli.options import given, load_scheme, scheme_arguments, until_option
-from mesolve.cli.output import Output, check_destinations, output_options
+from mesolve.cli.output import Delivery, check_destinations, output_options
 
 
 @click.command()
@@ -19,7 +19,7 @@ from mesolve.cli.output import Output, check_destinations, output_options
 @click.option("--level", type=float, help="The confidence of the intervals.  [default: 0.95]")
 @output_options
 def fit(
-    source: str, values: tuple[str, ...], data: str, parameters: tuple[str, ...], output: Output, **options: Any
+    source: str, values: tuple[str, ...], data: str, parameters: tuple[str, ...], output: Delivery, **options: Any
 ) -> None:
     """Fit parameters to data, by maximum likelihood.
 

@@ -15,7 +15,7 @@ from mesolve.cli.options import (
     solver_options,
     until_option,
 )
-from mesolve.cli.output import Output, output_options, scalars_of
+from mesolve.cli.output import Delivery, output_options, scalars_of
 
 _WAYPOINTS = 7
 
@@ -29,7 +29,7 @@ _WAYPOINTS = 7
 @layout_option
 @output_options
 def command(
-    source: str, values: tuple[str, ...], origin: str | None, no_wkb: bool, output: Output, **options: Any
+    source: str, values: tuple[str, ...], origin: str | None, no_wkb: bool, output: Delivery, **options: Any
 ) -> None:
     """Find the transition paths: their density, duration and dominant route."""
     from mesolve.results.solution import free_name

@@ -8,7 +8,7 @@ import click
 
 from mesolve.cli.grids import axis_values
 from mesolve.cli.options import COUNT, given, layout_option, load_scheme, scheme_arguments, stacked, until_option
-from mesolve.cli.output import Output, aligned, output_options, scalars_of
+from mesolve.cli.output import Delivery, aligned, output_options, scalars_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,7 +35,7 @@ random_options = stacked(
 @random_options
 @output_options
 def simulate(
-    source: str, values: tuple[str, ...], times: str | None, histogram: str | None, output: Output, **options: Any
+    source: str, values: tuple[str, ...], times: str | None, histogram: str | None, output: Delivery, **options: Any
 ) -> None:
     """Simulate exactly: passage times, trajectories or histograms."""
     from mesolve.reference.simulation import simulate

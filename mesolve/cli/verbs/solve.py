@@ -22,7 +22,7 @@ from mesolve.cli.options import (
     stacked,
     until_option,
 )
-from mesolve.cli.output import Output, output_options, scalars_of
+from mesolve.cli.output import Delivery, output_options, scalars_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,7 +48,7 @@ def _verb(name: str, function: str, text: str, *options: Any) -> click.Command:
     @click.command(name, help=text)
     @stacked(scheme_arguments, *options, solver_options, layout_option)
     @output_options
-    def command(source: str, values: tuple[str, ...], output: Output, **chosen: Any) -> None:
+    def command(source: str, values: tuple[str, ...], output: Delivery, **chosen: Any) -> None:
         with progress(name) if is_first_rank() else silenced():
             result = getattr(mesolve, function)(load_scheme(source, values), **given(chosen))
         scalars = scalars_of(result) | _at_start(result) | _by_phase(result)

@@ -24,7 +24,7 @@ from mesolve.cli.options import (
     solver_options,
     until_option,
 )
-from mesolve.cli.output import Output, aligned, check_destinations, output_options, save_picture
+from mesolve.cli.output import Delivery, aligned, check_destinations, output_options, save_picture
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,7 +62,7 @@ def sweep(
     force: bool,
     together: tuple[str, ...],
     times: str | None,
-    output: Output,
+    output: Delivery,
     **chosen: Any,
 ) -> None:
     """Solve a scheme at every point of a grid.
@@ -110,7 +110,7 @@ def failure_lines(result: "xr.Dataset") -> list[str]:
     return lines + [f"... and {len(failed) - len(lines):,} more"] * (len(failed) > len(lines))
 
 
-def _check_files(source: str, output: Output, table: str | None, force: bool, distributions: bool) -> None:
+def _check_files(source: str, output: Delivery, table: str | None, force: bool, distributions: bool) -> None:
     check_destinations([output.path, output.picture, table], source)
     if distributions and not output.path:
         raise SchemeError("--distributions needs a file to hold them. Add -o FILE.nc.")

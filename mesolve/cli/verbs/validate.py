@@ -9,7 +9,7 @@ import click
 from mesolve._numbers import power_of_ten
 from mesolve.cli.data import data_options, data_scalars, tests_summary
 from mesolve.cli.options import COUNT, load_scheme, max_states_option, scheme_arguments, until_option
-from mesolve.cli.output import Output, aligned, check_destinations, output_options
+from mesolve.cli.output import Delivery, aligned, check_destinations, output_options
 from mesolve.cli.verbs.simulate import random_options
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ DISAGREEMENT = 1
 @random_options
 @max_states_option
 @output_options
-def validate(source: str, values: tuple[str, ...], output: Output, **options: Any) -> int:
+def validate(source: str, values: tuple[str, ...], output: Delivery, **options: Any) -> int:
     """Check exact values against simulation and WKB, or against your data.
 
     Exits with 1 if a simulated or observed value is further from the exact one than chance allows.

@@ -9,7 +9,7 @@ import mesolve
 from mesolve._numbers import power_of_ten
 from mesolve.cli.grids import axis_values
 from mesolve.cli.options import cover_option, load_scheme, scheme_arguments, until_option
-from mesolve.cli.output import Output, aligned, output_options, scalars_of
+from mesolve.cli.output import Delivery, aligned, output_options, scalars_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,7 +27,7 @@ _ARRAYS = ("fixed_point", "stable", "mean_field", "covariance", "way_action_erro
 @click.option("--times", metavar="TIMES", help="Follow the mean field at 0,1,5 or at START:STOP:STEP.")
 @cover_option
 @output_options
-def command(source: str, values: tuple[str, ...], times: str | None, output: Output, **options: Any) -> None:
+def command(source: str, values: tuple[str, ...], times: str | None, output: Delivery, **options: Any) -> None:
     """Approximate the MTE, the optimal path and the law by WKB theory."""
     result = mesolve.wkb(
         load_scheme(source, values), times=None if times is None else axis_values("times", times), **options
