@@ -24,7 +24,7 @@ from mesolve.markov.duals import Dual, Row, ratio
 _ROUNDING = 2.0**-52
 
 
-class Block(NamedTuple):
+class ReactionElasticity(NamedTuple):
     """One reaction's d ln(rate) / d ln(parameter), by state or for all at once, and by the parameters `used`."""
 
     reaction: int
@@ -44,7 +44,7 @@ class Elasticities:
         reactions: NDArray[np.int16],
         exits: tuple[Ints, Ints, Wide],
         leaks: Wide,
-        blocks: list[Block],
+        blocks: list[ReactionElasticity],
         count: int,
     ) -> None:
         self.chain, self.count, self._reactions, self._exits, self._blocks = chain, count, reactions, exits, blocks

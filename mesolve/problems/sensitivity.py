@@ -12,7 +12,7 @@ import numpy as np
 from mesolve._kernels import Bools, Floats
 from mesolve.linalg.solver import LinearSolver
 from mesolve.linalg.wide import Wide
-from mesolve.markov.excursions import Block, Elasticities
+from mesolve.markov.excursions import Elasticities, ReactionElasticity
 from mesolve.markov.moments import moments
 from mesolve.markov.quasi_stationary import count_slowest
 from mesolve.markov.sensitivity import (
@@ -186,13 +186,13 @@ def _elasticities(space: StateSpace, parameters: Parameters, active: Bools) -> E
     blocks = []
     for k in np.flatnonzero(is_plain).tolist():
         used = dependence.expressions[steady[k]]
-        blocks.append(Block(steady[k], used, gradients[k][:, used] / values[k]))
+        blocks.append(ReactionElasticity(steady[k], used, gradients[k][:, used] / values[k]))
     done = {block.reaction for block in blocks}
     blocks += [_by_state(space, parameters, r, active) for r in reactions if r not in done]
     return Elasticities(space.chain, space.reactions, exits_of(space)[:3], space.leaks, blocks, len(parameters.names))
 
 
-def _by_state(space: StateSpace, parameters: Parameters, r: int, active: Bools) -> Block:
+def _by_state(space: StateSpace, parameters: Parameters, r: int, active: Bools) -> ReactionElasticity:
     system, used = space.system, parameters.dependence.expressions[r]
     possible = active & (space.states >= system.reactants[r]).all(axis=1)
     if not system.structure.resets:
@@ -207,7 +207,7 @@ def _by_state(space: StateSpace, parameters: Parameters, r: int, active: Bools) 
         table[part] = gradient[:, used] / np.where(is_zero, 1.0, values[:, np.newaxis])
     for name, state in (fault for found in space.comm.allgather(faults) for fault in found):
         raise parameters.kink_refusal(name, r, state)
-    return Block(r, used, table)
+    return ReactionElasticity(r, used, table)
 
 
 WITH_SENSITIVITY: dict[type[Problem], type[Problem]] = {

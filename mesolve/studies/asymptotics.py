@@ -18,7 +18,7 @@ from mesolve.results.solution import described, free_name
 from mesolve.solvers.options import Counts, whole_number
 from mesolve.studies.cross_check import theory_of
 from mesolve.studies.expansion import FEWEST_POINTS, Expansion
-from mesolve.studies.extrapolation import LOG, ONE, Corrections, Extrapolated, Series, Term, raised, with_error
+from mesolve.studies.extrapolation import LOG, ONE, Corrections, Extrapolated, Monomial, Series, raised, with_error
 from mesolve.studies.forms import ZERO, Form
 from mesolve.studies.question import Question
 from mesolve.studies.sampling import Sampler
@@ -188,14 +188,14 @@ def _theory_remark(expansion: Expansion) -> str:
 
 def _other_growth(series: Series, name: str) -> str:
     """How the logarithm grows, if that is clearly not in proportion to the size."""
-    usual = series.fit([ONE, LOG, Term(Fraction(1))], Corrections())
+    usual = series.fit([ONE, LOG, Monomial(Fraction(1))], Corrections())
     if abs(series.doubles[-1]) < 50:
         return ""
     advice = "Use a parameter that is proportional to the population."
     for growth in _GROWTHS:
-        fit = series.fit([ONE, LOG, Term(growth)], Corrections(min(growth, Fraction(1))))
-        if (action := fit.coefficients[Term(growth)]).is_significant and fit.misfit < usual.misfit / 30:
+        fit = series.fit([ONE, LOG, Monomial(growth)], Corrections(min(growth, Fraction(1))))
+        if (action := fit.coefficients[Monomial(growth)]).is_significant and fit.misfit < usual.misfit / 30:
             return f"grows like s*{name}^{float(growth):.3g} with s = {with_error(*action)}. {advice}"
     is_far = len(series) >= 8 and series.sizes[-1] >= 10 * series.sizes[0] and abs(series.doubles[-1]) > 100
-    is_linear = usual.coefficients[Term(Fraction(1))].is_significant
+    is_linear = usual.coefficients[Monomial(Fraction(1))].is_significant
     return f"is not linear in {name}. {advice}" if is_far and not is_linear else ""

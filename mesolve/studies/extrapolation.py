@@ -37,7 +37,7 @@ _BEYOND = 3
 _WITHHELD = 1e8
 
 
-class Term(NamedTuple):
+class Monomial(NamedTuple):
     """N^power (log N)^logs (log log N)^loglogs."""
 
     power: Fraction = Fraction(0)
@@ -45,7 +45,7 @@ class Term(NamedTuple):
     loglogs: int = 0
 
 
-ONE, LOG, LOGLOG, LINEAR = Term(), Term(logs=1), Term(loglogs=1), Term(Fraction(1))
+ONE, LOG, LOGLOG, LINEAR = Monomial(), Monomial(logs=1), Monomial(loglogs=1), Monomial(Fraction(1))
 
 
 class Corrections(NamedTuple):
@@ -54,10 +54,10 @@ class Corrections(NamedTuple):
     step: Fraction = Fraction(1)
     logs: int = 0
 
-    def groups(self, first: Term = ONE) -> Iterator[list[Term]]:
+    def groups(self, first: Monomial = ONE) -> Iterator[list[Monomial]]:
         """The corrections to the term `first`."""
         for j in itertools.count(1):
-            yield [Term(first.power - j * self.step, k) for k in range(max(min(j, self.logs), first.logs) + 1)]
+            yield [Monomial(first.power - j * self.step, k) for k in range(max(min(j, self.logs), first.logs) + 1)]
 
 
 # Whole powers go with a barrier, and fractions with critical points and tails.
@@ -121,7 +121,7 @@ class Extrapolated(NamedTuple):
 
 
 class Fit(NamedTuple):
-    coefficients: dict[Term, Extrapolated]
+    coefficients: dict[Monomial, Extrapolated]
     misfit: float
 
 
@@ -156,13 +156,13 @@ class Series:
         finest = max(float(self.noise.min(initial=1.0)), 10.0**-MOST_DIGITS)
         return working_digits(20 * math.ceil((25 + 2 * len(self) - math.log10(finest)) / 20))
 
-    def column(self, term: Term) -> Numbers:
+    def column(self, term: Monomial) -> Numbers:
         return _column(self.points, term, gmpy2.get_context().precision)
 
     def part(self, rows: slice | np.ndarray) -> "Series":
         return Series(tuple(np.array(self.points, object)[rows]), self.values[rows], self.noise[rows])
 
-    def plus(self, multiple: Any, term: Term, sign: int = 1) -> "Series":
+    def plus(self, multiple: Any, term: Monomial, sign: int = 1) -> "Series":
         """The values times a `sign`, plus a multiple of the term."""
         with self.precision():
             multiple = gmpy2.mpq(multiple) if isinstance(multiple, Fraction) else multiple
@@ -181,7 +181,7 @@ class Series:
                 return self.part(rows)
         return self.part(np.unique(np.append(rows, np.linspace(rows[0], len(self) - 1, _FEWEST_THINNED).astype(int))))
 
-    def fit(self, leading: Sequence[Term], corrections: Corrections, kept: int = 0, first: Term = ONE) -> Fit:
+    def fit(self, leading: Sequence[Monomial], corrections: Corrections, kept: int = 0, first: Monomial = ONE) -> Fit:
         """The coefficients of the leading terms, and of so many corrections to the term `first`."""
         terms, ends = list(leading), [len(leading)]
         for group in corrections.groups(first):
@@ -206,7 +206,7 @@ class Series:
                 best = [new if new.error < old.error else old for new, old in zip(found, best, strict=True)]
         return Fit(dict(zip(wanted, best, strict=False)), best[-1].error)
 
-    def _nested(self, terms: list[Term], kept: int, dropped: int) -> tuple[Numbers, Floats]:
+    def _nested(self, terms: list[Monomial], kept: int, dropped: int) -> tuple[Numbers, Floats]:
         """Row k is for the first k terms through k points: `kept` coefficients and the prediction; and their noise."""
         rows = np.arange(len(self) - dropped)[::-1][: len(terms)]
         size, beyond = rows.size, (_BEYOND * self.points[-1],)
@@ -226,7 +226,7 @@ class Series:
 
 
 @lru_cache(maxsize=4096)
-def _column(points: tuple[Any, ...], term: Term, bits: int) -> Numbers:
+def _column(points: tuple[Any, ...], term: Monomial, bits: int) -> Numbers:
     """`bits` is the working precision."""
     if term == LOG:
         return each(gmpy2.log, np.array(points, object))

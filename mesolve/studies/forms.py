@@ -25,8 +25,8 @@ from mesolve.studies.extrapolation import (
     WHOLE,
     Corrections,
     Extrapolated,
+    Monomial,
     Series,
-    Term,
     term_text,
 )
 
@@ -46,7 +46,7 @@ class Form:
     power: Extrapolated
     log_power: int
     constant: Extrapolated
-    corrections: dict[Term, Extrapolated]
+    corrections: dict[Monomial, Extrapolated]
     kind: Corrections
     misfit: float
 
@@ -81,7 +81,7 @@ def power_form(series: Series, kind: Corrections, terms: int, *, has_barrier: bo
     return Form(action, power, 0, constant, exponentiated(series, found), kind, fit.misfit)
 
 
-def exponentiated(series: Series, logarithm: dict[Term, Extrapolated]) -> dict[Term, Extrapolated]:
+def exponentiated(series: Series, logarithm: dict[Monomial, Extrapolated]) -> dict[Monomial, Extrapolated]:
     """The corrections of exp(b1 t + b2 t^2 + ...). A change in b_j moves a_k by a_(k-j) times as much."""
     found = [Extrapolated(gmpy2.mpfr(1), 0.0)]
     with series.precision():
@@ -127,7 +127,7 @@ def _logarithmic_form(
             for term in sorted(fit.coefficients, reverse=True)[1 : terms + 1]:
                 value, error = fit.coefficients[term].widened(_SAFETY)
                 ratio = value / first.value
-                corrections[Term(term.power, term.logs - log_power)] = Extrapolated(
+                corrections[Monomial(term.power, term.logs - log_power)] = Extrapolated(
                     ratio, float(error / first.value + abs(ratio) * share)
                 )
             constant = Extrapolated(unit + gmpy2.log(first.value), share)

@@ -26,20 +26,20 @@ from mesolve.studies.extrapolation import (
     Corrections,
     Extrapolated,
     Fit,
+    Monomial,
     Series,
-    Term,
 )
 from mesolve.studies.forms import ZERO, Form, best_form, logarithmic_forms
 
 CORRECT, WRONG_PREFACTOR, WRONG_POWER = "correct", "wrong prefactor", "wrong power"
 WRONG_LOGARITHM, WRONG_EXPONENT = "wrong logarithm", "wrong exponent"
 
-INVERSE_LOG = Term(logs=-1)
+INVERSE_LOG = Monomial(logs=-1)
 FEWEST_POINTS = 4
 _KINDS = (WHOLE, HALVES, THIRDS, Corrections(logs=1), Corrections(logs=9), Corrections(Fraction(1, 2), 9))
-_GROWTHS = [Term(Fraction(*pair)) for pair in ((2, 1), (1, 2), (1, 3), (2, 3), (3, 2))]
+_GROWTHS = [Monomial(Fraction(*pair)) for pair in ((2, 1), (1, 2), (1, 3), (2, 3), (3, 2))]
 # Leading terms, of which the last is the hypothesis's own, with the kinds of corrections that are tried.
-_MODELS: list[tuple[str, tuple[Term, ...], tuple[Corrections, ...]]] = [
+_MODELS: list[tuple[str, tuple[Monomial, ...], tuple[Corrections, ...]]] = [
     (CORRECT, (), _KINDS),
     (CORRECT, (INVERSE_LOG,), _KINDS[:2]),
     (WRONG_PREFACTOR, (ONE,), _KINDS),
@@ -50,7 +50,7 @@ _MODELS: list[tuple[str, tuple[Term, ...], tuple[Corrections, ...]]] = [
     (WRONG_LOGARITHM, (ONE, INVERSE_LOG, LOGLOG), _KINDS[:1]),
     (WRONG_LOGARITHM, (ONE, LOGLOG), _KINDS),
     (WRONG_EXPONENT, (ONE, LOG, LINEAR), _KINDS),
-    (WRONG_EXPONENT, (ONE, LOG, LINEAR, Term(Fraction(1), 1)), _KINDS[:1]),
+    (WRONG_EXPONENT, (ONE, LOG, LINEAR, Monomial(Fraction(1), 1)), _KINDS[:1]),
     *((WRONG_EXPONENT, (ONE, LOG, term), (Corrections(Fraction(1, term.power.denominator)),)) for term in _GROWTHS),
 ]
 # Below this misfit, the quotients are not tried.
@@ -69,13 +69,13 @@ class Hypothesis:
     verdict: str
     misfit: float
     kind: Corrections
-    coefficients: dict[Term, Extrapolated] = field(default_factory=dict)
+    coefficients: dict[Monomial, Extrapolated] = field(default_factory=dict)
     stands: bool = True
-    first: tuple[Term, Extrapolated] | None = None
+    first: tuple[Monomial, Extrapolated] | None = None
     is_quotient: bool = False
     fitted_power: Fraction | None = None
 
-    def refit(self, series: Series, more: list[Term]) -> dict[Term, Extrapolated]:
+    def refit(self, series: Series, more: list[Monomial]) -> dict[Monomial, Extrapolated]:
         """The coefficients, with further leading terms."""
         return _fit(series, [*self.coefficients, *more], self.kind, self.fitted_power).coefficients
 
@@ -97,11 +97,11 @@ def hypotheses(series: Series, exact: Series | None = None) -> list[Hypothesis]:
     return found
 
 
-def _fit(series: Series, leading: Sequence[Term], kind: Corrections, power: Fraction | None) -> Fit:
+def _fit(series: Series, leading: Sequence[Monomial], kind: Corrections, power: Fraction | None) -> Fit:
     """With a `power`, the corrections fall in whole steps from it, and a logarithm takes up a small error in it."""
     if power is None:
         return series.fit(leading, kind)
-    return series.fit([*leading, Term(power), Term(power, 1)], WHOLE, first=Term(power))
+    return series.fit([*leading, Monomial(power), Monomial(power, 1)], WHOLE, first=Monomial(power))
 
 
 def _with_any_power(series: Series) -> Iterator[Hypothesis]:
@@ -110,7 +110,7 @@ def _with_any_power(series: Series) -> Iterator[Hypothesis]:
         power = Fraction(-2, 5)
         for _ in range(_NEWTON_STEPS):
             coefficients, misfit = _fit(series, leading, HALVES, power)
-            size, slope = coefficients.pop(Term(power)), coefficients.pop(Term(power, 1))
+            size, slope = coefficients.pop(Monomial(power)), coefficients.pop(Monomial(power, 1))
             if not size.value or not abs(step := float(slope.value / size.value)) < 0.5:
                 break
             if abs(step) < max(slope.error / abs(size.value), 1e-9):
@@ -160,7 +160,7 @@ def _quotient(series: Series, above: Form, below: Form) -> Hypothesis:
     return Hypothesis(verdict, above.misfit + below.misfit, kind, leading, stands, first, is_quotient=True)
 
 
-def first_term(series: Series, constant: Extrapolated | None, best: Hypothesis) -> tuple[Term, Extrapolated] | None:
+def first_term(series: Series, constant: Extrapolated | None, best: Hypothesis) -> tuple[Monomial, Extrapolated] | None:
     """The slowest term of y that vanishes, beside a `constant` if there is one. None if the values do not show it."""
     rest = series
     if constant is not None:
@@ -172,8 +172,8 @@ def first_term(series: Series, constant: Extrapolated | None, best: Hypothesis) 
     for order, logs_power in itertools.product((order for order in _ORDERS if order < steepest), range(3)):
         if logs_power and (order.denominator > 2 or order < steepest - 2.2 or series.sizes[0] <= 1):
             continue
-        term, steps = Term(-order, logs_power), {Fraction(1), Fraction(1, max(order.denominator, 2))}
-        leading = [*[ONE] * (constant is not None), *(Term(-order, k) for k in range(logs_power + 1))]
+        term, steps = Monomial(-order, logs_power), {Fraction(1), Fraction(1, max(order.denominator, 2))}
+        leading = [*[ONE] * (constant is not None), *(Monomial(-order, k) for k in range(logs_power + 1))]
         kinds = [Corrections(step) for step in steps] + [Corrections(Fraction(1, order.denominator), 9)]
         for kind in kinds[: len(kinds) - (order.denominator > 2 or series.sizes[0] <= 1)]:
             coefficients, misfit = series.fit(leading, kind, first=term)

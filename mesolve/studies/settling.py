@@ -18,7 +18,7 @@ _FIRST_COUNT, _MORE, _ROUNDS, _SPAN = 16, 8, 4, 16
 _EXACT_DIGITS, _EXACT_POINTS = 40, 5
 
 
-class Source(Protocol):
+class Judge(Protocol):
     """Judges the formula at further sizes. `digits` of None stands for doubles."""
 
     def cost(self, sizes: list[float], digits: int | None) -> float: ...
@@ -26,9 +26,7 @@ class Source(Protocol):
     def verdict(self, sizes: list[float], digits: int | None) -> tuple[Verdict, Series]: ...
 
 
-def settled(
-    first: Verdict, sizes: list[float], source: Source, name: str, *, may_raise: bool, may_add: bool
-) -> Verdict:
+def settled(first: Verdict, sizes: list[float], source: Judge, name: str, *, may_raise: bool, may_add: bool) -> Verdict:
     """`first` is the verdict at the grid's own ascending `sizes`. It `may_raise` the digits, and `may_add` points."""
     best, spent = first, 0.0
     for chosen, digits in () if _is_firm(first) else _rounds(first, sizes, source, may_raise, may_add):
@@ -72,7 +70,7 @@ def _is_firm(verdict: Verdict) -> bool:
 
 
 def _rounds(
-    first: Verdict, sizes: list[float], source: Source, may_raise: bool, may_add: bool
+    first: Verdict, sizes: list[float], source: Judge, may_raise: bool, may_add: bool
 ) -> list[tuple[list[float], int | None]]:
     rounds: list[tuple[list[float], int | None]] = []
     if may_raise and first.verdict == EXACT:

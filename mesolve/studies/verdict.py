@@ -19,8 +19,8 @@ from mesolve.studies.extrapolation import (
     LOGLOG,
     ONE,
     Extrapolated,
+    Monomial,
     Series,
-    Term,
     raised,
     term_text,
     with_error,
@@ -175,14 +175,14 @@ def _is_convincing(series: Series, best: Hypothesis, tried: list[Hypothesis]) ->
     if best.is_quotient and best.misfit > _WIDEST_QUOTIENT:
         return False
 
-    def added(*terms: Term) -> Extrapolated:
+    def added(*terms: Monomial) -> Extrapolated:
         return best.refit(series, [term for term in terms if term not in leading])[terms[-1]]
 
     if best.verdict == WRONG_EXPONENT:
         # Before a crossover, y is a whole series in rising powers of N.
         own, top = leading[-1], series.sizes[-1]
         effect = abs(best.coefficients[own].value) * top ** float(own.power)
-        terms = [Term(own.power + 1), *([LINEAR] if own.power > 1 else [])]
+        terms = [Monomial(own.power + 1), *([LINEAR] if own.power > 1 else [])]
         return bool(effect > 3 or all(added(term).strength < 3 or (effect < 1e-3 and own == LINEAR) for term in terms))
     if best.misfit > _WIDEST_MISFIT:
         return False

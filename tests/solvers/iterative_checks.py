@@ -37,6 +37,7 @@ ONE_RANK_CASES = {
     "endless final states": (LAW, mesolve.parse("A -> 2 A @ 0.1\nA -> D @ 0.9\nA = 1"), {}),
     "parity": (LAW, mesolve.parse("0 -> 2 A @ 10\n2 A -> 2 B @ 0.1\n2 B -> 0 @ 0.1\nA = 1"), {}),
     "bursts": (LAW, mesolve.parse("0 -> geometric(0.3) A @ 3\nA -> B @ 1\nB -> 0 @ 2"), {}),
+    "a gene that is seldom on": (LAW, mesolve.parse("H <-> G @ 0.06, 17\nG -> G + A @ 290\nA -> 0 @ 1\nG = 1"), {}),
     "a reset": (LAW, mesolve.parse("0 -> A @ 3\nA -> B @ 1\nB -> 0 @ 0.1\nwhen B >= 20: B = 0"), {}),
     "a runaway": (PASSAGE, mesolve.parse(RUNAWAY), {}),
     "a covered tail": (QSD, mesolve.load("two-types", K=10, R0=8), {"cover": {"A": 90}}),

@@ -168,3 +168,8 @@ def test_the_verb_exits_1_on_a_disagreement(capsys, simulate_instead, tmp_path):
     simulate_instead("@ mu", "@ 2*mu")
     status, text = command(capsys, f"theta-logistic --plot {tmp_path / 'check.png'}")
     assert status == 1 and "DISAGREES" in text
+
+
+def test_a_species_that_only_counts_is_left_out():
+    result = mesolve.validate(mesolve.parse("A -> 2 A @ 2\nA -> D @ 1\n2 A -> A @ 0.1\nA = 20\nuntil A == 0"), rng=1)
+    assert result.passed

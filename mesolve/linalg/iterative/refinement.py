@@ -27,7 +27,7 @@ ROUNDING = 2.0**-52
 # In decades: how little a cycle must change the scale, and how far the answer may then stray from it.
 _SETTLED, _STRAY = 0.7, 2.0
 _MOST_CYCLES, _SUSPECT_CYCLES, _MOST_IDLE_CYCLES, _FULL_STRIDE = 1000, 30, 8, 50.0
-_MOST_SCALINGS, _MOST_CORRECTIONS, _MOST_PASSES = 8, 20, 3
+_AGGREGATED, _MOST_SCALINGS, _MOST_CORRECTIONS, _MOST_PASSES = 4, 24, 20, 3
 _CERTIFIED_FROM, _DEEPEST_REDUCTION = 1e-4, 1e-10
 _WORST_CONDITION = 1e12
 # The row weight of a state that takes no part, as a logarithm.
@@ -88,10 +88,12 @@ class IterativeRefinement:
         The estimate `x` must be positive exactly where the solution is.
         """
         with suppress(_StalledError):
-            for _ in range(_MOST_SCALINGS):
+            for attempt in range(_MOST_SCALINGS):
                 if self._scaling is None or self._distance(self._scaling, x) > _STRAY:
                     self.release()
-                    self._scaling = self._rescaled(*self._settled(source, x, diagnose))
+                    # Aggregation may keep undoing what the corrections find. Then they go on alone.
+                    scale, matrix = self._settled(source, x, diagnose) if attempt < _AGGREGATED else (x, None)
+                    self._scaling = self._rescaled(scale, matrix)
                     x = self._scaling.scale
                 x, error, condition = self._refine(self._scaling, source, x, tolerance)
                 if error <= tolerance:
@@ -128,7 +130,7 @@ class IterativeRefinement:
         assert matrix is not None
         return x, matrix
 
-    def _rescaled(self, x: Wide, matrix: Rows) -> Scaling:
+    def _rescaled(self, x: Wide, matrix: Rows | None) -> Scaling:
         matrix = self.equations.scaled(x, matrix)
         krylov = (KspSolver if self.statistics.uses_petsc else MultigridSolver)(
             matrix, self._row_weights(x), self.steps

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import special
 
 from mesolve._kernels import Floats, Ints
-from mesolve.model.scheme import Scheme, system_of
+from mesolve.model.scheme import Scheme
 from mesolve.reference.simulation.ensemble import record_of
 from mesolve.reference.simulation.gillespie import Record
 from mesolve.reference.simulation.outcome import SimulationJob
@@ -67,8 +67,10 @@ class Bench:
 
 
 def states_of(scheme: Scheme, result: xr.Dataset) -> Ints:
-    """The rows of a result in the "states" layout."""
-    return np.column_stack([result[name].values for name in system_of(scheme).species]).astype(np.int64)
+    """The rows of a result in the "states" layout. A species that it leaves out stays at its start."""
+    size = result.sizes["state"]
+    columns = [result[name].values if name in result.coords else np.full(size, n) for name, n in scheme.start.items()]
+    return np.column_stack(columns).astype(np.int64)
 
 
 def log10_of(value: float) -> float:

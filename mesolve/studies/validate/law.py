@@ -69,13 +69,15 @@ class Law:
         held = np.isfinite(exact["log10_probability"].values)
         self.states, self.probability = states_of(scheme, exact)[held], exact["probability"].values[held]
         self.log10_mte = float(exact["log10_mte"]) if "log10_mte" in exact else math.inf
-        self.free = self.system.conservation.free.tolist()
+        # A species that only counts is no part of the law.
+        self.is_shown = np.array([name in exact.coords for name in scheme.species])
+        self.free = [s for s in self.system.conservation.free.tolist() if self.is_shown[s]]
         self.marginals = {s: Marginal.of(self.states[:, s], self.probability) for s in self.free}
         self.event_rate = float(self.probability @ self.system.propensities(self.states).sum(axis=1))
 
 
 @dataclass(frozen=True, slots=True)
-class Sample:
+class Survivors:
     """Where the runs that survived `time` started and ended."""
 
     time: float
@@ -103,7 +105,7 @@ def check_law(bench: Bench, law: Law, theory: xr.Dataset | None) -> bool:
     bench.notes.append(f"The law is checked on {sample.runs:,} runs {how}.")
     reached = math.isfinite(law.log10_mte) and _check_mte(bench, law, theory, sample)
     if len(sample.finals) >= FEWEST_SAMPLES:
-        _check_support(bench, law, sample.finals)
+        _check_support(bench, law, np.where(law.is_shown, sample.finals, law.system.start))
         for s in law.free:
             name = law.system.species[s]
             _check_marginal(bench, name, law.marginals[s], _theory_marginal(theory, name), sample.finals[:, s])
@@ -111,7 +113,7 @@ def check_law(bench: Bench, law: Law, theory: xr.Dataset | None) -> bool:
     return reached
 
 
-def _sample(bench: Bench, law: Law, runs: int) -> Sample:
+def _sample(bench: Bench, law: Law, runs: int) -> Survivors:
     """Runs as long as the events allow, but no longer than the MTE, so that some survive."""
     if law.event_rate:
         time = float(f"{10 ** min(math.log10(bench.events / runs / law.event_rate), law.log10_mte):.3g}")
@@ -123,10 +125,10 @@ def _sample(bench: Bench, law: Law, runs: int) -> Sample:
     if (record.status == OVER_BUDGET).any():
         raise SolveError(f"a run needed more than {100 * bench.events:,} events to check the law. Raise events.")
     alive = record.status != HIT
-    return Sample(time, runs, starts[alive], record.end_state[alive].astype(np.int64))
+    return Survivors(time, runs, starts[alive], record.end_state[alive].astype(np.int64))
 
 
-def _check_mte(bench: Bench, law: Law, theory: xr.Dataset | None, sample: Sample) -> bool:
+def _check_mte(bench: Bench, law: Law, theory: xr.Dataset | None, sample: Survivors) -> bool:
     time, runs, ended = sample.time, sample.runs, sample.runs - len(sample.finals)
     log10_hazard = math.log10(time) - law.log10_mte
     chance = -math.expm1(-(10.0**log10_hazard))
@@ -208,7 +210,7 @@ def _curve(name: str, exact: Marginal, theory: Marginal | None, counts: Ints) ->
     )
 
 
-def _check_slow_species(bench: Bench, law: Law, sample: Sample) -> None:
+def _check_slow_species(bench: Bench, law: Law, sample: Survivors) -> None:
     """Give the species that had no time to forget their start a few long runs."""
     slow, memory = [s for s in law.free if sample.memory(s)], max(map(sample.memory, law.free))
     if slow and sample.runs > 2 * _FEWEST_RUNS and math.log10(2 * sample.time) < law.log10_mte:

@@ -23,7 +23,7 @@ _SPARSE_OFFSETS = np.unique(np.round(np.geomspace(_DENSE_COUNTS, MAX_COUNT, 2000
 _MOST_ZEROS = 16
 
 
-class Expansion(NamedTuple):
+class LeadingRates(NamedTuple):
     """The log of each leading rate, its derivative in n, and the next order as a share of it. A row a reaction."""
 
     log_rate: Floats
@@ -109,7 +109,7 @@ class Rates:
             logs += np.where(orders > 0, orders * np.log(np.maximum(counts[:, s], 0)), 0)
         return logs
 
-    def expansion(self, n: Floats) -> Expansion:
+    def expansion(self, n: Floats) -> LeadingRates:
         slope, correction = np.zeros((2, len(self.reactions), n.size))
         if np.isnan(self._constants).any():
             h = 1e-5 * np.minimum(n - self.lowest, self.highest - n)
@@ -120,7 +120,7 @@ class Rates:
             orders = self.orders[:, s, None]
             slope += orders * self._slopes[s] / counts[:, s]
             correction -= orders * (orders - 1) / (2 * counts[:, s])
-        return Expansion(self.log_leading(n), slope, correction)
+        return LeadingRates(self.log_leading(n), slope, correction)
 
     def drift(self, n: Floats) -> Floats:
         """dn/dt in the mean field."""

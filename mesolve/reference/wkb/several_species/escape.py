@@ -23,7 +23,7 @@ _UNKNOWN_PREFACTOR, _NEGLIGIBLE = 2.0, 0.1
 
 
 @dataclass(eq=False)
-class Basin:
+class StableState:
     """A stable state, on the face of the species that are present there."""
 
     search: PathSearch
@@ -40,7 +40,7 @@ class Metastability:
 
     regime: str
     portrait: PhasePortrait
-    basins: list[Basin] = field(default_factory=list)
+    basins: list[StableState] = field(default_factory=list)
     main: int = 0
     log_time: float = math.nan
     action: float = math.nan
@@ -114,19 +114,19 @@ class EscapeAnalysis:
             return fate
         return min(lasting, key=lambda point: np.abs(np.sqrt(point.n) - np.sqrt(self.start)).sum(), default=None)
 
-    def _can_end(self, basin: Basin) -> bool:
+    def _can_end(self, basin: StableState) -> bool:
         """With no `until`, a process that can neither stop nor run away only switches."""
         ended = any(way.destination == "runaway" for way in basin.ways)
         return bool(self._regions) or ended or any(map(self._has_ended, self.portrait.points))
 
-    def _index(self, destination: Destination | None, basins: list[Basin]) -> int | None:
+    def _index(self, destination: Destination | None, basins: list[StableState]) -> int | None:
         """The number of its basin; -1 for an end, and None if it is new."""
         if not isinstance(destination, RestPoint) or self._has_ended(destination):
             return -1
         same = (k for k, basin in enumerate(basins) if np.allclose(basin.counts, destination.counts, rtol=1e-6))
         return next(same, None)
 
-    def _basin(self, portrait: PhasePortrait, point: RestPoint) -> Basin:
+    def _basin(self, portrait: PhasePortrait, point: RestPoint) -> StableState:
         if (point.present != portrait.rates.present).any():
             if (portrait.rates.closure(point.present) != point.present).any():
                 raise SolveError(
@@ -151,7 +151,7 @@ class EscapeAnalysis:
         ways = ExitSearch(search, self._regions).ways()
         for way in ways:
             _check_rates(rates, way.path.at_shares(np.linspace(0, 0.99, 30)))
-        return Basin(search, ways)
+        return StableState(search, ways)
 
     def _check_global_attraction(self, search: PathSearch) -> None:
         """A basin can also be bounded by a cycle, which no search for fixed points finds."""
@@ -164,7 +164,7 @@ class EscapeAnalysis:
                     "between them. Use solve or simulate."
                 )
 
-    def _combined(self, basins: list[Basin], targets: list[list[int | None]]) -> Metastability:
+    def _combined(self, basins: list[StableState], targets: list[list[int | None]]) -> Metastability:
         ways = [way for basin in basins for way in basin.ways]
         sources = [k for k, basin in enumerate(basins) for _ in basin.ways]
         cells = (np.array(sources), np.array([k for row in targets for k in row], np.int64))
@@ -209,7 +209,7 @@ class EscapeAnalysis:
             result.log_time = without if without - slowest < _NEGLIGIBLE else slowest
         return result
 
-    def _regime(self, basin: Basin) -> str:
+    def _regime(self, basin: StableState) -> str:
         way = basin.ways[0]
         if way.kind != "saddle":
             return "extinction"

@@ -9,7 +9,7 @@ import xarray as xr
 from mesolve._errors import SolveError
 from mesolve._kernels import Floats
 from mesolve.model.system import System
-from mesolve.reference.wkb.several_species.escape import Basin, EscapeAnalysis, Metastability
+from mesolve.reference.wkb.several_species.escape import EscapeAnalysis, Metastability, StableState
 from mesolve.reference.wkb.several_species.search import PATH_POINTS, Guess
 
 _MOST_POINTS = 50
@@ -50,7 +50,7 @@ def _guesses(system: System, near: xr.Dataset | None) -> list[Guess]:
     return list(zip(near["way_time"].values, near["way_count"].values, strict=True))
 
 
-def _gaussian_law(basin: Basin | None, size: int) -> dict[str, Any]:
+def _gaussian_law(basin: StableState | None, size: int) -> dict[str, Any]:
     mean, covariance = np.full(size, math.nan), np.full((size, size), math.nan)
     if basin:
         rates = basin.search.portrait.rates
