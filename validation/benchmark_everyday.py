@@ -9,6 +9,7 @@ With a baseline, the same call is also timed in that other checkout.
 import argparse
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -92,7 +93,7 @@ def low_barrier(baseline):
 
 def four_types(baseline):
     text = types(4, 5, 8)
-    limited = "\n".join(line + "*(A+B+C+D < 42)" * ("-> 2" in line) for line in text.splitlines())
+    limited = re.sub(r"(.) -> 2 . @ R0", r"\1 => 2 \1 @ R0*\1*(A+B+C+D < 42)", text)
     matrix = alive(limited, dict.fromkeys("ABCD", 42))[0].tocsr()
     seconds = ours("quasi_stationary", text)[0]
     ratio("over ARPACK's", seconds / timed("ARPACK", lambda: -1 / eigs(matrix, k=1, which="LR")[0][0].real), 1)

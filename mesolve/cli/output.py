@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
-_LABELLED = ("species", "reaction", "parameter")
+_LABELLED = ("reaction", "parameter")
 # Names that promise another format, each with the way to get it.
 _NOT_NETCDF = {
     **dict.fromkeys(_PICTURE_FORMATS, "For a picture, use --plot."),
@@ -112,7 +112,7 @@ def scalars_of(dataset: "xr.Dataset") -> dict[str, Any]:
     for name, variable in dataset.data_vars.items():
         if not variable.dims:
             scalars[str(name)] = variable.item()
-        elif all(dataset[dim].attrs.get("long_name") in _LABELLED for dim in variable.dims):
+        elif all(dim == "species" or dataset[dim].attrs.get("long_name") in _LABELLED for dim in variable.dims):
             scalars[str(name)] = _nested(variable)
     return scalars
 
