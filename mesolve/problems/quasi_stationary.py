@@ -18,7 +18,7 @@ from mesolve.space.statespace import StateSpace
 # Below this power of the count, the variance of the jumps is too small for an unbiased walk to return in bounded time.
 _FAST_ENOUGH = 2 - 1e-3
 # A cut that lacks so many decades could not agree with a later one. It is looked for among more states than this.
-_HOPELESS, _COSTLY = 5.0, 30_000
+_LACKING_DECADES, _COSTLY_STATES = 5.0, 30_000
 
 
 class QuasiStationaryProblem(LawProblem):
@@ -40,7 +40,7 @@ class QuasiStationaryProblem(LawProblem):
         """With two species and a low barrier, a few steps of inverse iteration show a cut that is far too shallow."""
         if space.domain.free.size > 2:
             return super().rough_depth(space, solver, findings)
-        if solver.is_iterative or space.total < _COSTLY or space.never_ending.any():
+        if solver.is_iterative or space.total < _COSTLY_STATES or space.never_ending.any():
             return None
         factors = self._looked_at = _factors(space, solver, findings)
         if factors.states.size != 1 or np.count_nonzero(space.classes.containing(factors.members)) > 1:
@@ -50,7 +50,7 @@ class QuasiStationaryProblem(LawProblem):
             return None
         for _ in range(3):
             law = factors.left(law)
-        if (depth := below_peak(space.comm, law.log10()))[space.exposed].min() > self.request.needed - _HOPELESS:
+        if (depth := below_peak(space.comm, law.log10()))[space.exposed].min() > self.request.needed - _LACKING_DECADES:
             return None
         self._looked_at = None
         return depth

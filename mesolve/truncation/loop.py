@@ -114,7 +114,7 @@ class Truncation:
                     self._confirmed(best, answer)
                 if doubling is None:
                     refinement.plan(space, review)
-                    if refinement.is_heavy and _is_adrift(problem, space, review, best):
+                    if refinement.is_heavy and _has_stalled(problem, space, review, best):
                         break
                     if refinement.is_heavy:
                         doubling, history = Doubling(self.explorer, space, refinement.heavy_species()), History()
@@ -269,7 +269,7 @@ class Truncation:
         return NotConvergedError(text, best.shortfall, self.findings.runaway)
 
 
-def _is_adrift(problem: Problem, space: StateSpace, review: Review, best: Truncated) -> bool:
+def _has_stalled(problem: Problem, space: StateSpace, review: Review, best: Truncated) -> bool:
     """A law that still moves although the cut lies far below its tails. With several species, doubling is futile."""
     return (
         not problem.by_start and space.domain.free.size > 1 and review.reached > review.needed and best.shortfall > 1e-6
