@@ -41,6 +41,14 @@ class StateLimitError(TooLargeError):
         self.limit = limit
 
 
+class StagingError(SolveError):
+    """Drawing a reaction's species one at a time fails on so many `states`. Listing its outcomes may still work."""
+
+    def __init__(self, message: str, states: int = 0) -> None:
+        super().__init__(message)
+        self.states = states
+
+
 class NotConvergedError(SolveError):
     """The main quantity kept changing as the cut grew, at last by `shortfall`. With `was_runaway`, the cut absorbed."""
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -47,6 +47,8 @@ class Chain:
     exits: Wide
     points: Ints
     distribution: Halo | None = None
+    # A `StagedChain` has further jumps, and no rows. Its other methods mean the same.
+    is_staged: ClassVar[bool] = False
 
     @staticmethod
     def from_jumps(sources: Ints, targets: Ints | Int32s, rates: Wide, exits: Wide, points: Ints) -> Chain:
@@ -79,6 +81,22 @@ class Chain:
     def comm(self) -> Communicator:
         return self.distribution.comm if self.distribution else SERIAL
 
+    @property
+    def listed(self) -> Chain:
+        """The part whose jumps are in rows."""
+        return self
+
+    @property
+    def jump_count(self) -> int:
+        return self.targets.size
+
+    def with_listed(self, listed: Chain) -> Chain:
+        return listed
+
+    def is_still(self) -> Bools:
+        """The states that no jump leaves."""
+        return np.asarray(self.starts[1:] == self.starts[:-1])
+
     def sources(self) -> Ints:
         """The state that each jump leaves."""
         return np.repeat(np.arange(self.size), np.diff(self.starts))
@@ -91,6 +109,11 @@ class Chain:
         """The jumps that land on these states, and the states that they leave."""
         jumps = np.flatnonzero(self.halo.extended(states)[self.targets])
         return jumps, np.searchsorted(self.starts, jumps, side="right") - 1
+
+    def arrivals(self, states: Bools) -> tuple[Ints, Wide, Ints]:
+        """The jumps that land on a few states: their sources, their rates, and their targets' global numbers."""
+        jumps, sources = self.jumps_into(states)
+        return sources, self.rates[jumps], self.global_targets(jumps)
 
     def with_exits(self, exits: Wide) -> Chain:
         return replace(self, exits=exits)

@@ -90,9 +90,9 @@ class RegenerativeFactors:
     @cached_property
     def _arriving(self) -> tuple[Ints, Wide, Ints]:
         """The jumps into regeneration states: their sources, their rates, and which state each goes to."""
-        jumps, sources = self.chain.jumps_into(self._marks & ~self.stops)
-        jumps, sources = jumps[self.members[sources]], sources[self.members[sources]]
-        return sources, self.chain.rates[jumps], np.searchsorted(self.states, self.chain.global_targets(jumps))
+        sources, rates, targets = self.chain.arrivals(self._marks & ~self.stops)
+        live = self.members[sources]
+        return sources[live], rates[live], np.searchsorted(self.states, targets[live])
 
     @cached_property
     def _embedded(self) -> BandedFactors:

@@ -76,7 +76,7 @@ def first_passage(
     mean, second = timed / chance, factors.right(timed, "squared") / chance * Wide.of(2.0)
     share = np.maximum(1 - (mean * mean / second).to_float(), 0.0)
     variance, narrow = second * Wide.of(share), share < _NARROW
-    if chain.comm.any(narrow):
+    if chain.comm.any(narrow) and not chain.is_staged:
         variance[narrow] = (factors.right(_squared_changes(chain, hits, chance, mean), "changes") / chance)[narrow]
     return Passage(factors, hits, misses, chance, timed, mean, variance, 3 * factors.error / np.maximum(share, 1e-16))
 

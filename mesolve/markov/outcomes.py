@@ -6,7 +6,8 @@ E[T; j] = sum_i y_i q_ij. Given a hit, whose chance from state i is h_i, the tim
 jump from i to j is made x_i q_ij h_j / h_e times (Doob's transform). No term is negative.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,28 +15,43 @@ from mesolve._kernels import Ints
 from mesolve.linalg.communicator import Communicator
 from mesolve.linalg.wide import Wide
 
+if TYPE_CHECKING:
+    from mesolve.linalg.staged.jumps import StagedJumps
+
 
 class Ends:
     """The jumps into the target, gathered by where they land. `points` are those states, the same on every rank."""
 
-    def __init__(self, comm: Communicator, sources: Ints, rates: Wide, landings: Ints) -> None:
-        """`sources` are this rank's rows. A row of `landings` names a state."""
+    def __init__(
+        self,
+        comm: Communicator,
+        sources: Ints,
+        rates: Wide,
+        landings: Ints,
+        staged: "Sequence[tuple[StagedJumps, Ints]]" = (),
+    ) -> None:
+        """`sources` are this rank's rows. A row of `landings` names a state. `staged` jumps come with their own."""
         self._comm, self._sources, self._rates = comm, sources, rates
-        everyone = np.concatenate(comm.allgather(landings))
+        everyone = np.concatenate([*comm.allgather(landings), *(points for _, points in staged)])
         order = np.lexsort(everyone.T[::-1])
         is_new = np.append(True, np.diff(everyone[order], axis=0).any(axis=1))[: order.size]
         labels = np.empty_like(order)
         labels[order] = np.cumsum(is_new) - 1
         self.points, self._labels = everyone[order[is_new]], labels[comm.offsets(sources.size)[comm.rank] :]
-        self._labels = self._labels[: sources.size]
+        self._labels, *others = np.split(self._labels, np.cumsum([sources.size, *(len(part[1]) for part in staged)]))
+        self._staged = [(jumps, labels) for (jumps, _), labels in zip(staged, others, strict=False)]
 
     def arrivals(self, occupation: Wide) -> Wide:
         """By end: the flow into it."""
-        return self._comm.add((occupation[self._sources] * self._rates).sum_by(self._labels, len(self.points)))
+        flows = (occupation[self._sources] * self._rates).sum_by(self._labels, len(self.points))
+        for jumps, labels in self._staged:
+            flows = flows + jumps.forward(occupation, labels.size).scattered(len(self.points), labels)
+        return self._comm.add(flows)
 
     def rewards(self, values: Wide, size: int) -> Wide:
         """By state: the sum over its jumps into the target of the rate times the end's value."""
-        return (self._rates * values[self._labels]).sum_by(self._sources, size)
+        listed = (self._rates * values[self._labels]).sum_by(self._sources, size)
+        return sum((jumps.backward(values[labels], size) for jumps, labels in self._staged), listed)
 
 
 class Occupation(NamedTuple):

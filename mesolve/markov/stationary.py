@@ -32,7 +32,7 @@ def stationary_law(chain: Chain, classes: Classes, start: Bools, modes: Ints, so
     priority = halo.first + np.arange(size, dtype=np.float64) + halo.total * halo.marks(modes)
     anchors = closed[labels] & (classes.largest(priority)[labels] == priority)
     # An anchor that nothing leaves has no excursion; any holding time will do for it.
-    chain = chain.with_exits(Wide.indicator(size, anchors & (np.diff(chain.starts) == 0)))
+    chain = chain.with_exits(Wide.indicator(size, anchors & chain.is_still()))
     factors = RegenerativeFactors(chain, np.ones(size, np.bool_), modes, solver, solver.rtol / 40, stops=anchors)
     law = factors.left(Wide.indicator(size, anchors), "cycle")
     if np.count_nonzero(closed) > 1:

@@ -16,7 +16,7 @@ from mesolve.linalg.solver import LinearSolver
 from mesolve.linalg.wide import Wide
 from mesolve.markov.first_passage import Passage, first_passage
 from mesolve.markov.importance import boundary_share, passage_depth
-from mesolve.problems.answer import OPEN_CUT_SAFETY, Answer, Findings, Importance, Output, Problem
+from mesolve.problems.answer import OPEN_CUT_SAFETY, Answer, Findings, Importance, Output, Problem, significant
 from mesolve.space.request import TAIL_DECADES, Request
 from mesolve.space.statespace import StateSpace
 
@@ -89,7 +89,9 @@ def asked_starts(request: Request, space: StateSpace) -> Wide:
     """The start and the covered states; and if the start is in the target, where it leads."""
     starts = Wide.indicator(space.size, space.at_start)
     if space.holds_start(space.ended):
-        starts = starts + space.comm.normalised(space.chain.inflow(starts, ~space.at_start))
+        landings = space.comm.normalised(space.chain.inflow(starts, ~space.at_start))
+        # Staged bursts reach every state of any cut, and no cut could hold all that they reach.
+        starts = starts + (landings * Wide.of(significant(space, landings)) if space.staged else landings)
     if request.covered_starts is not None:
         starts[space.chain.halo.marks(space.numbers_of(request.covered_starts))] = Wide.of(1.0)
     return starts

@@ -150,7 +150,7 @@ class LawProblem(Problem):
         from mesolve.linalg.iterative.smoothing import rough_eigenvector
 
         members, modes = ~(space.ended & self.absorbing), space.nearest(findings.modes)
-        if modes.size != 1 or np.count_nonzero(space.classes.containing(members)) > 1:
+        if space.chain.is_staged or modes.size != 1 or np.count_nonzero(space.classes.containing(members)) > 1:
             return None
         if (law := rough_eigenvector(space.chain.killed(members), members, space.chain.halo.marks(modes))) is None:
             return None

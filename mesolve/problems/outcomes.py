@@ -118,7 +118,7 @@ class _Sums:
         self.request, self.space, self.findings, self.hitting = request, space, findings, found
         self.reports = list(space.system.structure.reports)
         self.decades = TAIL_DECADES if space.total < _CHEAP_STATES else request.margin - 1
-        chain, self._exits = space.chain, exits_of(space)
+        chain, self._exits, self._staged = space.chain.listed, exits_of(space), space.staged_endings()
         jumps, sources = chain.jumps_into(space.ended)
         targets = chain.targets[jumps]
         landings = np.column_stack([chain.halo.extended(counts)[targets] for counts in space.states.T])
@@ -127,6 +127,7 @@ class _Sums:
             np.concatenate([sources, self._exits.sources]),
             Wide.joined([chain.rates[jumps], self._exits.rates]),
             np.concatenate([landings, self._exits.landings]),
+            [(ending.end, ending.points) for ending in self._staged],
         )
 
     def outputs(self, occupation: Occupation) -> tuple[list[Output], Bools]:
@@ -157,11 +158,14 @@ class _Sums:
         return [*outputs, by_reaction("firings", firings, space.system, tail)], is_rare
 
     def _doob_firings(self, occupation: Occupation, law: Wide, duration: Wide, hit: Wide) -> Wide:
-        space, chain, exits = self.space, self.space.chain, self._exits
+        space, chain, exits = self.space, self.space.chain.listed, self._exits
         count, time = len(space.system.changes), occupation.time
         onward = chain.halo.extended_wide(occupation.chance + Wide.indicator(space.size, space.ended))
         flows = time[chain.sources()] * chain.rates * onward[chain.targets]
         inner = flows.sum_by(np.where(space.reactions == AUGMENTED, count, space.reactions), count + 1)[:count]
+        for r, onwards, end, points in self._staged:
+            continued = (time * onwards.backward(occupation.chance, space.size)).sum()
+            inner[r : r + 1] = continued + end.forward(time, len(points)).sum()
         firings = space.comm.add(inner + (time[exits.sources] * exits.rates).sum_by(exits.reactions, count)) / hit
         system = space.system
         may_idle = system.draws or system.structure.resets or not system.changes.any(axis=1).all()

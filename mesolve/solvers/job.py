@@ -32,7 +32,8 @@ class Job:
             and (known.system, known.absorbing, known.by_start) == (system, absorbing, by_start)
         ):
             request = self.options.request(system, self.method.max_states, absorbing=absorbing, by_start=by_start)
-            self._surveyed = Truncation(Explorer(request, self.method.comm, self.method.state_limit))
+            method = self.method
+            self._surveyed = Truncation(Explorer(request, method.comm, method.state_limit, method.is_staged))
         return self._surveyed
 
     def solve(self, kind: type[Problem], system: System | None = None, /, **arguments: object) -> Solution:

@@ -7,6 +7,7 @@ Under `mpiexec` the first rank eliminates, and all ranks get its result or its e
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
@@ -38,6 +39,7 @@ class Method:
     # Where a search stops early. A lower `max_states` would also make the survey despair of a sound problem.
     state_limit: int | None = None
     is_last_resort: bool = True
+    is_staged: bool = False
 
     @property
     def max_states(self) -> int:
@@ -46,6 +48,10 @@ class Method:
         return checked_max_states(self.options.max_states)
 
     def solver(self) -> LinearSolver:
+        if self.is_staged:
+            from mesolve.linalg.staged.solver import StagedSolver
+
+            return StagedSolver(self.options.engine, float(self.options.rtol))
         if not self.is_iterative:
             return LinearSolver(self.options.engine, float(self.options.rtol), self.rival_ranks)
         from mesolve.linalg.iterative.factors import IterativeSolver
@@ -62,19 +68,34 @@ def by_method(scheme: Scheme, name: str, options: Options, work: Callable[[Metho
         if comm.size > 1:
             require_same_call(comm, (name, str(scheme), repr(options)))
             petsc.start_if_asked(comm, options.engine == "petsc")
-        solution = _chosen(comm, system_of(scheme).conservation.free.size, options, work)
+        system = system_of(scheme)
+        usual = partial(_chosen, comm, system.conservation.free.size, options, work)
+        if len(system.draws) > 1 and name != "paths":
+            from mesolve.solvers.staging import staged_first
+
+            usual = partial(
+                staged_first,
+                system,
+                options,
+                partial(_on_first_rank, comm, work, Method(options, is_staged=True)),
+                usual,
+            )
+        solution = usual()
     if comm.size > 1 or solution.details["method"] == "iterative":
         solution.details["ranks"] = comm.size
     return solution
+
+
+def _on_first_rank(comm: Communicator, work: Callable[[Method], Solution], method: Method) -> Solution:
+    with comm.collective(), alone() if comm.size > 1 else nullcontext():
+        return comm.bcast(None if comm.rank else work(method))
 
 
 def _chosen(comm: Communicator, free: int, options: Options, work: Callable[[Method], Solution]) -> Solution:
     # Only PETSc can share a solve among ranks.
     ranks = comm.size if comm.size > 1 and options.engine != "scipy" and petsc.is_installed() else 1
 
-    def on_first_rank(method: Method) -> Solution:
-        with comm.collective(), alone() if comm.size > 1 else nullcontext():
-            return comm.bcast(None if comm.rank else work(method))
+    on_first_rank = partial(_on_first_rank, comm, work)
 
     def iterate() -> Solution:
         # The ranks are the parallelism: BLAS threads would only fight them for the cores.

@@ -31,7 +31,7 @@ def augment(space: StateSpace, centres: Floats) -> None:
 
     Merely blocking such jumps can jam the flow in a corner of the domain, and make a deep false mode there.
     """
-    chain, halo, labels = space.chain, space.chain.halo, space.classes.labels
+    chain, halo, labels = space.chain.listed, space.chain.halo, space.classes.labels
     rows = np.flatnonzero(space.exposed)
     states, landings = space.states[rows], np.full(rows.size, -1)
     distances = np.linalg.norm(np.sqrt(states)[:, np.newaxis] - np.sqrt(centres), axis=2)
@@ -49,5 +49,7 @@ def augment(space: StateSpace, centres: Floats) -> None:
     )
     starts = chain.starts + np.searchsorted(rows, np.arange(space.size + 1))
     targets = np.insert(chain.global_targets(), ends, landings)
-    space.chain = Chain.from_rows(space.comm, starts, targets, rates, chain.exits, chain.points)
+    space.chain = space.chain.with_listed(
+        Chain.from_rows(space.comm, starts, targets, rates, chain.exits, chain.points)
+    )
     space.reactions = np.insert(space.reactions, ends, AUGMENTED)

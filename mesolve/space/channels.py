@@ -51,7 +51,8 @@ class Channels(NamedTuple):
     joint_e: Int32s
 
 
-def channels_within(system: System, domain: Domain) -> Channels:
+def channels_within(system: System, domain: Domain, staged: tuple[int, ...] = ()) -> Channels:
+    """The `staged` reactions get none."""
     reactions = len(system.changes)
     tables, joint_rows = np.full((2, *system.changes.shape), -1)
     if not system.draws:
@@ -59,21 +60,24 @@ def channels_within(system: System, domain: Domain) -> Channels:
         unused = (tables, tables, *_NO_TABLE, np.empty(0), np.empty(0, np.int32), joint_rows, *_NO_TABLE)
         return Channels(np.arange(reactions + 1), system.changes, ones.mantissa, ones.exponent, none, *unused)
     bursts: dict[tuple[int, int], list[Draw]] = {}
-    for draw in system.draws:
+    draws = [draw for draw in system.draws if draw.reaction not in staged]
+    for draw in draws:
         bursts.setdefault((draw.reaction, draw.species), []).extend([draw] * (draw.law != "survivors"))
-    chances = {(draw.reaction, draw.species): draw.parameter for draw in system.draws if draw.law == "survivors"}
+    chances = {(draw.reaction, draw.species): draw.parameter for draw in draws if draw.law == "survivors"}
     most = max((_checked(int(domain.high[s]) + 1) for _, s in chances), default=1)
     deaths: list[Wide] = []
     joint: list[tuple[Floats, Int32s]] = []
     for place, chance in chances.items():
         if bursts[place]:
             require_memory(24.0 * most**2 * (len(joint) + 1), "A catastrophe followed by a burst", _SMALLER)
-            joint_rows[place], law = len(joint) * most, _total(bursts[place], most)
-            joint.append(_with_survivors(law.mantissa, law.exponent, chance))
+            joint_rows[place], law = len(joint) * most, law_of_bursts(bursts[place], most)
+            joint.append(with_survivors(law.mantissa, law.exponent, chance))
         else:
             tables[place] = len(deaths)
             deaths.append(_series(1 - chance, most))
     parts = [_outcomes(system, domain, r, bursts, chances, most) for r in range(reactions)]
+    for r in staged:
+        parts[r] = system.changes[:0], Wide.zeros(0), np.zeros(0, np.bool_), system.changes[:0]
     weights, factorials = Wide.joined([part[1] for part in parts]), _products(np.arange(1.0, most))
     return Channels(
         np.cumsum([0, *(len(part[1]) for part in parts)]),
@@ -115,7 +119,7 @@ def _outcomes(
             law = Wide.indicator(most + 1, slice(None)) if draws else _series(chances[r, s], beyond)
         else:
             reach = sum(draw.reach(domain.burst_depth * math.log(10)) for draw in draws)
-            law = _total(draws, _checked(int(min(beyond, reach))))
+            law = law_of_bursts(draws, _checked(int(min(beyond, reach))))
         possible = np.flatnonzero(law.mantissa)
         old, new = np.divmod(np.arange(_checked(len(weights) * possible.size)), possible.size)
         values = possible[new]
@@ -130,7 +134,7 @@ def _outcomes(
     return changes, weights, is_open, survivors
 
 
-def _total(draws: list[Draw], size: int) -> Wide:
+def law_of_bursts(draws: list[Draw], size: int) -> Wide:
     """The law of the bursts' sum, from 0 to `size`, with the whole tail in the last entry."""
     law = _burst_law(draws[0], size)
     for draw in draws[1:]:
@@ -196,7 +200,7 @@ def _convolved(a_m: Floats, a_e: Int32s, b_m: Floats, b_e: Int32s) -> tuple[Floa
 
 
 @kernel
-def _with_survivors(burst_m: Floats, burst_e: Int32s, chance: float) -> tuple[Floats, Int32s]:
+def with_survivors(burst_m: Floats, burst_e: Int32s, chance: float) -> tuple[Floats, Int32s]:
     """Row n is the law of a burst plus the survivors of n individuals, who are added one at a time."""
     last = burst_m.size - 1
     m, e = np.zeros((last, last + 1)), np.zeros((last, last + 1), np.int32)

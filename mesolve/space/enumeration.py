@@ -1,6 +1,6 @@
 """List the states that are reachable within a domain, and the jumps between them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,9 @@ from mesolve.space.channels import channels_within, joint_outcomes
 from mesolve.space.domain import Domain, box
 from mesolve.space.index import box_volume, empty_index, enter_all, hashed_index, lexicographic_order
 from mesolve.space.stepping import CULPRIT, EXPANDED, LEAK, SEEDS_TO_EXPAND, STATES, Search
+
+if TYPE_CHECKING:
+    from mesolve.space.staged import StagedSearch
 
 MAX_STATES = 20_000_000
 _MAX_OUTCOMES = 2e9
@@ -51,15 +54,17 @@ def search_from(
     leaving: int = 0,
     network: Network | None = None,
     time: float = 0.0,
+    staged: "StagedSearch | None" = None,
 ) -> tuple[Search, Ints]:
     """The raw tables, numbered as found, seeds first, and the order that sorts their states.
 
     The seeds must be distinct and inside the domain. The first `leaving` of them are expanded even if ended.
+    The tables have the states that `staged` reactions reach, but not their jumps.
     """
     if len(seeds) > max_states:
         raise too_many_states(max_states)
-    channels, resets = channels_within(system, domain), stepping.resets_of(system)
-    outcomes, volume = channels.open.size, box_volume(domain)
+    channels, resets = channels_within(system, domain, staged.reactions if staged else ()), stepping.resets_of(system)
+    outcomes, volume = channels.open.size or 1, box_volume(domain)
     most, joint = min(volume, max_states, 2**31 - 2), joint_outcomes(system, channels)
     capacity = max(
         len(seeds), min(most, volume if volume <= _LIKELY_FILLED.get(domain.free.size, 0) else _FIRST_CAPACITY)
@@ -69,13 +74,15 @@ def search_from(
     search.tally[STATES], search.tally[SEEDS_TO_EXPAND] = len(seeds), leaving
     tally, index = search.tally, empty_index(domain, capacity)
     enter_all(index, search.states[: len(seeds)])
-    while tally[EXPANDED] < tally[STATES]:
+    while tally[EXPANDED] < tally[STATES] or (staged and not staged.is_done(search)):
         pause_at = tally[EXPANDED] + 1 + _OUTCOMES_BETWEEN_PAUSES // outcomes
         status = stepping.expand(
             network or system.network, channels, resets, domain, index, search, absorbing, time, pause_at
         )
         if status in (stepping.BAD_RATE, stepping.BAD_RESET):
             raise search_fault(system, search, status, time)
+        if staged and tally[EXPANDED] == tally[STATES]:
+            status = staged.extend(search, index)
         _require_few_pairs(system, joint, int(tally[STATES]), max_states)
         if tally[STATES] * outcomes > _MAX_OUTCOMES:
             raise TooLargeError(f"the reactions have more than {_MAX_OUTCOMES:.0e} outcomes in all. {_SMALLER}")
@@ -90,20 +97,29 @@ def search_from(
     return search, lexicographic_order(index, search.states[: tally[STATES]])
 
 
+def most_pairs(max_states: int) -> int:
+    """How many jumps a reaction that draws several species may have listed."""
+    return _PAIRS_PER_STATE * max(max_states, MAX_STATES)
+
+
 def _require_few_pairs(system: System, joint: dict[int, int], states: int, max_states: int) -> None:
     """Not a `TooLargeError`, since iteration would be no quicker."""
     for r, outcomes in joint.items():
-        if (pairs := states * min(outcomes, states)) > _PAIRS_PER_STATE * max(max_states, MAX_STATES):
+        if (pairs := states * min(outcomes, states)) > most_pairs(max_states):
             raise SolveError(
                 f"'{system.reaction_text(r)}' draws several species at once, so it joins most pairs of the {states:,} "
-                "or more states, and a solve would take minutes. Use bounds= to solve a smaller chain, or simulate; "
+                "or more states. Listing those would take minutes, and a reset, digits, a period, a sensitivity, a "
+                'relaxation time, paths and any method but "auto" need the list. '
+                "Use bounds= to solve a smaller chain, or simulate; "
                 f"or to go on, raise max_states above {pairs / _PAIRS_PER_STATE:.1e}."
             )
 
 
-def expand_once(system: System, domain: Domain, states: Floats, absorbing: bool, leaving: int = 0) -> Search:
+def expand_once(
+    system: System, domain: Domain, states: Floats, absorbing: bool, leaving: int = 0, staged: tuple[int, ...] = ()
+) -> Search:
     """The tables of these states' own jumps, wherever they land. Bursts go as deep as the domain has them."""
-    channels, size = channels_within(system, domain), len(states)
+    channels, size = channels_within(system, domain, staged), len(states)
     search = _allocate(system, size * (channels.open.size + 1), size * channels.open.size)
     search.states[:size], search.tally[STATES], search.tally[SEEDS_TO_EXPAND] = states, size, leaving
     unlimited, index = box(system, domain.walls, domain.walls), hashed_index(domain, len(search.states))

@@ -16,6 +16,7 @@ from mesolve.space.domain import Domain, box
 from mesolve.space.enumeration import search_from, sorted_rows, too_many_states
 from mesolve.space.index import box_volume
 from mesolve.space.request import Request
+from mesolve.space.staging import staged_reactions
 from mesolve.space.statespace import StateSpace
 
 _SAMPLES, _LOCAL_CELLS = 20_000, 30_000
@@ -24,9 +25,12 @@ _BEYOND_DOUBT = 4
 
 
 class Explorer:
-    """No space may have more states than `limit`, which is at most the request's."""
+    """No space may have more states than `limit`, which is at most the request's. On one rank it `may_stage` draws."""
 
-    def __init__(self, request: Request, comm: Communicator = SERIAL, limit: int | None = None) -> None:
+    def __init__(
+        self, request: Request, comm: Communicator = SERIAL, limit: int | None = None, may_stage: bool = False
+    ) -> None:
+        self._may_stage = may_stage
         self.request, self.comm, self.limit = request, comm, min(limit or request.max_states, request.max_states)
         self._earlier: Any = None
 
@@ -53,13 +57,19 @@ class Explorer:
         """The whole space on this rank."""
         request = self.request
         limit = min(limit or request.max_states, request.max_states)
+        system, staged = request.system, None
+        if self._may_stage and (reactions := staged_reactions(system, domain)):
+            from mesolve.space.staged import StagedSearch
+
+            staged = StagedSearch(system, domain, tuple(reactions), request.absorbing, system.network, 0.0)
         search, order = search_from(
-            request.system, domain, request.seeds, request.absorbing, limit, leaving=int(request.by_start)
+            system, domain, request.seeds, request.absorbing, limit, leaving=int(request.by_start), staged=staged
         )
         numbers = np.empty(order.size, np.int32)
         numbers[order] = np.arange(order.size, dtype=np.int32)
         states = search.states.take(order, axis=0).astype(np.int64)
-        return self._space(SERIAL, domain, states, search.ended[order], list(sorted_rows(search, order, numbers)))
+        space = self._space(SERIAL, domain, states, search.ended[order], list(sorted_rows(search, order, numbers)))
+        return staged.completed(space, search, order) if staged else space
 
     def whole(self, limit: int) -> StateSpace | None:
         """As `alone`, with no cut; None if that has more states than `limit`."""

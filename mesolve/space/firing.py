@@ -50,19 +50,21 @@ def idle_rates(space: StateSpace, states: Ints) -> Floats:
 
 
 def exits_of(space: StateSpace) -> Exits:
-    """The chain's exits, one by one."""
+    """The chain's exits, one by one; but for those of staged reactions."""
     system, domain, rows = space.system, space.domain, np.flatnonzero(space.chain.exits.mantissa)
     parts = [Exits(rows[:0], rows[:0], Wide.zeros(0), space.states[:0])]
     if not space.comm.any(rows >= 0):
         return parts[0]
     high = domain.high.copy()
-    for draw in (draw for draw in system.draws if draw.law != "survivors"):
+    for draw in (draw for draw in system.draws if draw.law != "survivors" and draw.reaction not in space.staged):
         high[draw.species] += math.ceil(draw.reach(_OVERSHOOT_DECADES * math.log(10)))
     domain = domain._replace(high=high, burst_depth=domain.burst_depth + _OVERSHOOT_DECADES)
-    step = max(_OUTCOMES_AT_ONCE // channels_within(system, domain).open.size, 1)
+    step = max(_OUTCOMES_AT_ONCE // (channels_within(system, domain, space.staged).open.size or 1), 1)
     for first in range(0, int(space.comm.max(rows.size)), step):
         part = rows[first : first + step]
-        search = expand_once(system, domain, space.states[part].astype(np.float64), absorbing=False)
+        search = expand_once(
+            system, domain, space.states[part].astype(np.float64), absorbing=False, staged=space.staged
+        )
         found, starts = search.states[: search.tally[STATES]].astype(np.int64), search.starts[: part.size + 1]
         targets, is_exit = search.targets[: starts[-1]], (space.numbers_of(found) < 0) & system.ended(found)
         jumps = np.flatnonzero(np.append(is_exit, False)[np.maximum(targets, -1)])
@@ -75,8 +77,10 @@ def exits_of(space: StateSpace) -> Exits:
 
 def _by_outcome(space: StateSpace, states: Ints, part: int) -> Floats:
     system, domain = space.system, space.domain
-    channels, rows = channels_within(system, domain), states.astype(np.float64)
-    return np.asarray(_allowed_and_idle(system.network, channels, resets_of(system), domain.walls, rows)[part])
+    channels, rows = channels_within(system, domain, space.staged), states.astype(np.float64)
+    rates: Floats = _allowed_and_idle(system.network, channels, resets_of(system), domain.walls, rows)[part]
+    rates[:, list(space.staged)] = space.staged_firings(states, idle=bool(part))
+    return rates
 
 
 @kernel

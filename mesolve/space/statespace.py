@@ -1,8 +1,8 @@
 """The states of a domain that the start can reach, and the jumps between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,9 @@ from mesolve.model.system import System
 from mesolve.space.domain import Domain
 from mesolve.space.enumeration import expand_once
 from mesolve.space.stepping import STATES
+
+if TYPE_CHECKING:
+    from mesolve.space.staged import Ending
 
 # The reaction of a jump that stands in for leaks.
 AUGMENTED = -1
@@ -35,8 +38,9 @@ class BoundaryJumps(NamedTuple):
 class StateSpace:
     """This rank's states, in lexicographic order of the free species, and the chain that reflects at the cut.
 
-    `reactions` says whose each jump of the chain is. `leaks` is each state's rate of leaving the domain, which the
-    chain leaves out. Its exits are the jumps that land outside but in the target. `ended` marks where `until` holds.
+    `reactions` says whose each listed jump of the chain is; the `staged` reactions have none. `leaks` is each state's
+    rate of leaving the domain, which the chain leaves out. Its exits are the jumps that land outside but in the target.
+    `ended` marks where `until` holds.
     """
 
     system: System
@@ -46,6 +50,7 @@ class StateSpace:
     reactions: NDArray[np.int16]
     leaks: Wide
     ended: Bools
+    staged: tuple[int, ...] = ()
 
     @property
     def comm(self) -> Communicator:
@@ -131,11 +136,18 @@ class StateSpace:
         rates = Wide(search.rate_m[outside], search.rate_e[outside])
         return BoundaryJumps(sources, search.reactions[outside].astype(np.int64), rates, found[targets[outside]])
 
+    def staged_firings(self, states: Ints, *, idle: bool) -> Floats:
+        """By state and staged reaction: the rate of firings that no bound blocks, or of those that change nothing."""
+        return np.empty((len(states), 0))
+
+    def staged_endings(self) -> "list[Ending]":
+        """How each staged reaction reaches the target, inside the domain or beyond."""
+        return []
+
     def without(self, dropped: Bools) -> "StateSpace":
         """Jumps into the dropped states become leaks."""
         keep, chain = ~dropped, self.chain
-        staying = np.repeat(keep, np.diff(chain.starts)) & chain.halo.extended(keep)[chain.targets]
+        staying = np.repeat(keep, np.diff(chain.listed.starts)) & chain.halo.extended(keep)[chain.listed.targets]
         smaller, leaks = chain.restricted(keep).with_exits(chain.exits[keep]), self.leaks + chain.rates_into(dropped)
-        return StateSpace(
-            self.system, self.domain, self.states[keep], smaller, self.reactions[staying], leaks[keep], self.ended[keep]
-        )
+        states, reactions, ended = self.states[keep], self.reactions[staying], self.ended[keep]
+        return replace(self, states=states, chain=smaller, reactions=reactions, leaks=leaks[keep], ended=ended)

@@ -18,6 +18,7 @@ from mesolve.model.program import Network
 from mesolve.model.system import System
 from mesolve.space.domain import Domain
 from mesolve.space.enumeration import search_from
+from mesolve.space.staging import staged_reactions
 from mesolve.space.stepping import Search
 
 _MOST_SPECIES_WITH_DIAGONALS = 6
@@ -51,14 +52,35 @@ class Window:
         """The jumps into states where `until` holds."""
         return np.flatnonzero(np.append(self.ended, False)[self.generator.targets])
 
+    def arriving_flux(self, law: Floats, rates: Floats) -> float:
+        """Into those states, with these rates for the jumps."""
+        jumps, staged = self.arrivals, self.generator.staged_jumps()
+        flux = (law[self.generator.sources[jumps]] * rates[jumps]).sum()
+        if staged:
+            generator, inflow = self.generator.with_rates(rates), np.zeros(law.size)
+            for k in range(len(staged)):
+                generator.add_staged_inflow(k, 1.0, law, inflow)
+            flux += inflow[:-1][self.ended].sum()
+        return float(flux)
+
 
 class WindowBuilder:
-    """Lays windows, with the rates of `network`.
+    """Lays windows, with the rates of `network`. If it `may_stage` draws, a generator may be a `StagedMatrix`.
 
     `directions` has a row for each face: the free species upwards, then downwards, then diagonals.
     """
 
-    def __init__(self, system: System, network: Network, walls: Ints, *, absorbing: bool, max_states: int) -> None:
+    def __init__(
+        self,
+        system: System,
+        network: Network,
+        walls: Ints,
+        *,
+        absorbing: bool,
+        max_states: int,
+        may_stage: bool = False,
+    ) -> None:
+        self._may_stage = may_stage
         self.system, self.walls, self.absorbing, self.max_states = system, walls, absorbing, max_states
         self._network, self.free = network, system.conservation.free
         self.directions = _directions(self.free.size)
@@ -99,14 +121,32 @@ class WindowBuilder:
         diagonals = self.directions[2 * count :]
         faces = np.concatenate([diagonals, np.zeros_like(diagonals)], axis=1)
         domain = Domain(self.free, low, high, self.walls, faces, limits[2 * count :].copy(), depth)
+        staged = None
+        if self._may_stage and (drawn := staged_reactions(self.system, domain)):
+            from mesolve.space.staged import StagedSearch
+
+            staged = StagedSearch(self.system, domain, tuple(drawn), self.absorbing, self._network, time)
         search, order = search_from(
-            self.system, domain, states, self.absorbing, self.max_states, network=self._network, time=time
+            self.system,
+            domain,
+            states,
+            self.absorbing,
+            self.max_states,
+            network=self._network,
+            time=time,
+            staged=staged,
         )
         numbers, sources, targets, rates, reactions = _sorted_jumps(search, order)
         found = search.states.take(order, axis=0).astype(np.int64)
         points = found if found.shape[1] == count else found.take(self.free, axis=1)
         law = np.zeros(order.size + 1)
         law[numbers[: masses.size]] = masses
+        if staged:
+            from mesolve.space.staged_window import staged_matrix
+
+            listed = RateMatrix(sources, targets, rates, points)
+            matrix, reactions = staged_matrix(listed, reactions, staged, search, order, depth)
+            return Window(found, matrix, reactions, search.ended[order], limits, time), law
         bursts = [
             find_burst(
                 sources, targets, rates, np.flatnonzero((reactions == r) & (targets < order.size)), order.size, q

@@ -80,4 +80,4 @@ class Doubling:
 
 
 def _jumps(space: StateSpace) -> int:
-    return max(sum(space.comm.allgather(space.chain.targets.size)), 1)
+    return max(sum(space.comm.allgather(space.chain.jump_count)), 1)

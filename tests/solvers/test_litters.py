@@ -110,10 +110,10 @@ def test_a_tail_too_long_to_sum():
     assert weights == pytest.approx([*law.pmf(range(40)), law.sf(39)], rel=1e-11)
 
 
-def test_long_bursts_of_two_species_are_refused_before_the_work():
+def test_listing_long_bursts_of_two_species_is_refused_before_the_work():
     text = "0 -> geometric(9) A + geometric(9) B @ 2; A -> 0 @ 1; B -> 0 @ 1"
     with pytest.raises(SolveError, match=r"geometric\(9\) B' draws several species.*simulate"):
-        mesolve.stationary(scheme(text), bounds={"A": 150, "B": 150})
+        mesolve.stationary(scheme(text), bounds={"A": 150, "B": 150}, method="direct")
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def _sweep(
         before, change = change, float(np.abs(stages - previous).sum(axis=1).max())
         if change <= request.error / 20 or before <= change < 200 * ROUNDING:
             break
-    return stages[-1], 2 * change
+    return stages[-1], 2 * change + max(resolvent.error for resolvent in resolvents)
 
 
 def _interpolation(nodes: Floats, points: Floats) -> Floats:

@@ -47,6 +47,11 @@ class DrivenMatrix:
         return float((outflows[-1] + (outflows[:-1] * factors[self.columns]).sum(axis=0)).max())
 
     @cached_property
+    def staged_groups(self) -> list[int]:
+        """The group of each staged reaction, or -1."""
+        return [next((g for g, jumps in enumerate(self.groups) if j in jumps), -1) for j in self.base.staged_jumps()]
+
+    @cached_property
     def drives(self) -> Drives:
         undriven = np.ones(self.base.rates.size, np.bool_)
         undriven[np.concatenate(self.groups)] = False

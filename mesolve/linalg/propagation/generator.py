@@ -6,7 +6,7 @@ starts with an empty sink. What the sink holds later bounds the error of the tru
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -75,6 +75,7 @@ class RateMatrix:
     rates: Floats
     points: Ints
     bursts: tuple[GeometricBurst, ...] = ()
+    is_staged: ClassVar[bool] = False
 
     @property
     def size(self) -> int:
@@ -112,6 +113,14 @@ class RateMatrix:
         kept = ~leaving & (self.rates > 0)
         starts = np.concatenate([[0], np.cumsum(np.bincount(self.sources[kept], minlength=self.size))])
         return Chain(starts, self.targets[kept], Wide.of(self.rates[kept]), exits, self.points)
+
+    def staged_jumps(self) -> list[int]:
+        """One jump of each reaction whose inflow a `StagedMatrix` adds apart from the runs."""
+        return []
+
+    def add_staged_inflow(self, k: int, scale: float, law: Floats, result: Floats) -> None:
+        """Add `scale` times the flux of the k-th of those reactions."""
+        raise IndexError(k)
 
     def part(self, jumps: Ints) -> "RateMatrix":
         return RateMatrix(self.sources[jumps], self.targets[jumps], self.rates[jumps], self.points)

@@ -50,7 +50,7 @@ def expand(resolvent: Resolvent, law: Floats, request: StepRequest) -> tuple[Ste
     spans = np.union1d(spans, spans[-1] * np.array([0.25, 0.5, 0.75]))
     laws = np.einsum("kj,kn->jn", _laguerre(spans / scale, terms), np.array(images[:terms]), order="C")
     growth = _amplification()[: terms + 1, np.minimum(np.searchsorted(_GRID, spans / scale), _GRID.size - 1)]
-    errors = norms[terms] * growth[terms] + _SOLVE_ROUNDING * (np.array(norms[:terms]) @ growth[1:])
+    errors = norms[terms] * growth[terms] + (_SOLVE_ROUNDING + resolvent.error) * (np.array(norms[:terms]) @ growth[1:])
     errors += np.abs(laws.sum(axis=1) - law.sum())
     # Setting a negative entry to zero can only bring it nearer to the truth.
     leaky, laws = np.abs(laws[:, -1]) > request.leak, np.maximum(laws, 0.0)

@@ -26,12 +26,32 @@ def sum_series(generator: DrivenMatrix, factors: Polynomials, law: Floats, cutof
     jumps = generator.fastest(factors.ceilings()) * span
     if not jumps <= 2 * MOST_JUMPS:
         return law, math.inf
-    result = law.copy()
-    terms, total, tail = _series(generator.drives, factors.coefficients * span, span, jumps, result, cutoff)
+    coefficients, total = factors.coefficients * span, math.exp(-jumps)
+    history, norms = np.zeros((len(coefficients) + 1, law.size)), np.zeros(len(coefficients) + 1)
+    history[0] = result = total * law
+    terms, is_done = 0, False
+    while not is_done:
+        staged = _staged_inflow(generator, coefficients, span, history, terms)
+        terms, total, is_done = _series(
+            generator.drives, coefficients, span, jumps, result, cutoff, history, norms, terms, total, staged
+        )
+    tail = float(norms.sum())
     if not (total <= _MOST_CANCELLATION and tail <= cutoff):
         return law, math.inf
     rounding = abs(result.sum() - law.sum()) + ROUNDING * total * (2 + math.sqrt(terms) + jumps / 8)
     return np.maximum(result, 0.0), float(rounding + 3 * tail)
+
+
+def _staged_inflow(generator: DrivenMatrix, coefficients: Floats, span: float, history: Floats, k: int) -> Floats:
+    """What staged reactions add to the term after the k-th; empty if there are none."""
+    inflow = np.zeros(history.shape[1] * generator.base.is_staged)
+    for reaction, g in enumerate(generator.staged_groups):
+        if g < 0:
+            generator.base.add_staged_inflow(reaction, span, history[k % len(history)], inflow)
+        else:
+            _convolve(generator.drives, g, coefficients, history, k, product := np.empty(inflow.size))
+            generator.base.add_staged_inflow(reaction, 1.0, product, inflow)
+    return inflow
 
 
 @inlined
@@ -51,21 +71,33 @@ def _convolve(drives: Drives, g: int, coefficients: Floats, history: Floats, k: 
 
 @kernel
 def _series(
-    drives: Drives, coefficients: Floats, span: float, jumps: float, law: Floats, cutoff: float
-) -> tuple[int, float, float]:
-    """Replace `law` by the sum. Returns the number of terms, the total of their norms, and that of the last few."""
-    size, depth, groups = law.size, len(coefficients) + 1, len(drives.columns)
-    history, norms = np.zeros((depth, size)), np.zeros(depth)
+    drives: Drives,
+    coefficients: Floats,
+    span: float,
+    jumps: float,
+    law: Floats,
+    cutoff: float,
+    history: Floats,
+    norms: Floats,
+    k: int,
+    total: float,
+    staged: Floats,
+) -> tuple[int, float, bool]:
+    """Add to `law` the terms after the k-th; only one of them, if a `staged` inflow is given for it.
+
+    `norms` are those of the last few terms. Returns the number of terms, the `total` of all norms, and whether
+    the series is complete.
+    """
+    size, depth, groups = law.size, len(history), len(drives.columns)
     product, stay = np.empty(size), np.empty(size)
-    total = tail = first = math.exp(-jumps)
     for i in range(size):
-        law[i] = history[0, i] = first * law[i]
         stay[i] = jumps - span * drives.outflows[groups, i]
-    k = 0
-    while (k < jumps + depth or tail > cutoff) and k < 4 * jumps + 400:
+    while True:
         old, new = history[k % depth], history[(k + 1) % depth]
         for i in range(size):
             new[i] = stay[i] * old[i]
+        for i in range(staged.size):
+            new[i] += staged[i]
         add_inflow(drives.table[drives.starts[groups] :], drives.rates, span, old, new)
         add_burst_inflow(drives.bursts, span, old, new)
         for g in range(groups):
@@ -82,5 +114,6 @@ def _series(
         for i in range(size):
             norm += abs(new[i])
         norms[k % depth], total = norm, total + norm
-        tail = norms.sum()
-    return k, total, tail
+        is_done = not ((k < jumps + depth or norms.sum() > cutoff) and k < 4 * jumps + 400)
+        if is_done or staged.size:
+            return k, total, is_done

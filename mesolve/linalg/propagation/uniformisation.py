@@ -20,7 +20,12 @@ def uniformise(generator: RateMatrix, law: Floats, spans: Floats, leak: float, c
     ranges, weights = _poisson(spans / interval, cutoff)
     laws, current = np.zeros((spans.size, law.size)), np.stack([law, law])
     stay = np.maximum(1 - interval * generator.outflow, 0.0)
-    done, steps = _mix(generator.runs, generator.burst_table, interval, stay, ranges, weights, leak, current, laws)
+    tables, staged = (generator.runs, generator.burst_table, interval, stay, ranges, weights), generator.staged_jumps()
+    done, steps, paused = _mix(*tables, leak, current, laws, 0, 0, bool(staged))
+    while paused:
+        for k in range(len(staged)):
+            generator.add_staged_inflow(k, interval, current[1 - steps % 2], current[steps % 2])
+        done, steps, paused = _mix(*tables, leak, current, laws, done, steps, True)
     laws, counts = laws[:done], ranges[:done, 1]
     # Rounding mostly cancels. What does not shows in the total, or is a flux too weak to change a last digit.
     rounding = np.abs(laws.sum(axis=1) - law.sum()) + ROUNDING * (4 + 2 * np.sqrt(counts) + counts / 8)
@@ -63,9 +68,15 @@ def _mix(
     leak: float,
     current: Floats,
     laws: Floats,
-) -> tuple[int, int]:
-    """Fill the rows of `laws` in turn, until one's sink exceeds `leak`. Returns the rows done and the steps made."""
-    size, done, k = stay.size, 0, 0
+    done: int,
+    k: int,
+    pauses: bool,
+) -> tuple[int, int, bool]:
+    """Fill the rows of `laws` in turn, until one's sink exceeds `leak`; or if it `pauses`, make one product.
+
+    It takes and returns the rows `done` and the steps made, and returns whether it has only paused.
+    """
+    size = stay.size
     while True:
         old, new = current[k % 2], current[1 - k % 2]
         for j in range(done, len(laws)):
@@ -76,9 +87,11 @@ def _mix(
         while done < len(laws) and laws[done, size - 1] <= leak and ranges[done, 1] <= k:
             done += 1
         if done == len(laws) or laws[done, size - 1] > leak or (k < ranges[done, 0] and old[size - 1] > leak):
-            return done, k
+            return done, k, False
         for i in range(size):
             new[i] = stay[i] * old[i] if old[i] > FLUSH else 0.0
         add_inflow(runs.table, runs.rates, interval, old, new)
         add_burst_inflow(bursts, interval, old, new)
         k += 1
+        if pauses:
+            return done, k, True

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mesolve._errors import SchemeError, SolveError
+from mesolve._errors import SchemeError, SolveError, StagingError
 from mesolve._kernels import Floats
 from mesolve._progress import progress
 from mesolve._time_limit import allowed_seconds
@@ -62,8 +62,8 @@ def evolve(
     timed, network = split_rates(system) if system.structure.time_dependent else ([], system.network)
     passage, most_leak, limit = absorbing or _zero_is_dead(system, timed), atol * _LEAK_SHARE, allowed_seconds()
 
-    def run(leak: float, seconds: float, laws: LawSeries | None = None) -> TimeLoop:
-        builder = WindowBuilder(system, network, walls, absorbing=absorbing, max_states=most)
+    def run(leak: float, seconds: float, laws: LawSeries | None = None, may_stage: bool = True) -> TimeLoop:
+        builder = WindowBuilder(system, network, walls, absorbing=absorbing, max_states=most, may_stage=may_stage)
         projection = AdaptiveProjection(builder, times, atol, leak, for_reports=laws is None)
         rates = TimeDependentRates(projection, timed) if timed else ConstantRates(projection)
         loop = TimeLoop(rates, Recorder(system, times, atol, laws, passage=passage), seconds)
@@ -72,7 +72,10 @@ def evolve(
         return loop
 
     for _ in range(_ATTEMPTS):
-        loop = run(most_leak, limit, laws := LawSeries(system, times, layout))
+        try:
+            loop = run(most_leak, limit, laws := LawSeries(system, times, layout))
+        except StagingError:
+            loop = run(most_leak, limit, laws := LawSeries(system, times, layout), may_stage=False)
         recorder, projection = loop.recorder, loop.rates.projection
         if (excess := projection.leak_estimate.excess(recorder.moments)) <= 1:
             break

@@ -106,10 +106,8 @@ class TimeLoop:
         recorder, projection, window = self.recorder, self._projection, self._projection.window
         if (row := recorder.count) < recorder.times.size and recorder.times[row] == time:
             if recorder.passage:
-                jumps = window.arrivals
-                fluxes = law[window.generator.sources[jumps]] * self.rates.rates_at(time)[jumps]
                 recorder.survival[row] = min(law[:-1][~window.ended].sum(), 1.0)
-                recorder.density[row] = fluxes.sum()
+                recorder.density[row] = window.arriving_flux(law, self.rates.rates_at(time))
             values = reported_values(self._system, window.states, time) if self._timed_reports else projection.values
             recorder.add(window.states, values, law, error + projection.dropped)
             if self._system.structure.reports:

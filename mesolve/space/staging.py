@@ -1,0 +1,30 @@
+"""Which reactions are better drawn one species at a time than spelled out."""
+
+import math
+
+from mesolve.model.system import System
+from mesolve.space.domain import Domain
+
+# A reaction with no more outcomes than the first is local. Spelling out is quick up to the second many jumps in all.
+_FEW_OUTCOMES, _FEW_JUMPS = 40, 2e6
+
+
+def staged_reactions(system: System, domain: Domain) -> dict[int, float]:
+    """Those with many outcomes, and about how many; but none unless one that draws several species is costly.
+
+    A reset may move any landing anywhere, so a scheme with resets has none.
+    """
+    if len(system.draws) < 2 or system.structure.resets:
+        return {}
+    sides, spans = (domain.high - domain.low + 1.0).tolist(), dict[int, dict[int, float]]()
+    for draw in system.draws:
+        if draw.law == "survivors" and system.changes[draw.reaction, draw.species] < 0:
+            return {}
+        reach = draw.reach(domain.burst_depth * math.log(10)) if draw.law != "survivors" else math.inf
+        span, more = spans.setdefault(draw.reaction, {}), reach - 1 if draw.parameter else 0
+        span[draw.species] = min(span.get(draw.species, 1.0) + more, sides[draw.species])
+    outcomes = {r: math.prod(span.values()) for r, span in spans.items()}
+    joint = max((outcomes[r] for r, span in spans.items() if outcomes[r] > max(span.values())), default=0.0)
+    if joint <= _FEW_OUTCOMES or joint * math.prod(sides[s] for s in domain.free.tolist()) <= _FEW_JUMPS:
+        return {}
+    return {r: count for r, count in outcomes.items() if count > _FEW_OUTCOMES}
