@@ -20,8 +20,8 @@ from mesolve.space.domain import NO_LIMIT
 
 # Beyond any cell, a burst is followed until the rest of it has a chance of so many decades.
 _OVERSHOOT_DECADES = 40.0
-_MOST_CELLS, _BYTES_PER_CELL = 100_000_000, 100
-_SMALLER = "Use bounds= to solve a smaller chain."
+_MOST_CELLS, _BYTES_PER_CELL = 16_000_000, 100
+_SMALLER = "Use bounds= to solve a smaller chain, or simulate."
 
 
 class SpeciesDraw:

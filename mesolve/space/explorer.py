@@ -16,7 +16,6 @@ from mesolve.space.domain import Domain, box
 from mesolve.space.enumeration import search_from, sorted_rows, too_many_states
 from mesolve.space.index import box_volume
 from mesolve.space.request import Request
-from mesolve.space.staging import staged_reactions
 from mesolve.space.statespace import StateSpace
 
 _SAMPLES, _LOCAL_CELLS = 20_000, 30_000
@@ -58,10 +57,10 @@ class Explorer:
         request = self.request
         limit = min(limit or request.max_states, request.max_states)
         system, staged = request.system, None
-        if self._may_stage and (reactions := staged_reactions(system, domain)):
-            from mesolve.space.staged import StagedSearch
+        if self._may_stage:
+            from mesolve.space.staging import staged_search
 
-            staged = StagedSearch(system, domain, tuple(reactions), request.absorbing, system.network, 0.0)
+            staged = staged_search(system, domain, request.absorbing, system.network, 0.0)
         search, order = search_from(
             system, domain, request.seeds, request.absorbing, limit, leaving=int(request.by_start), staged=staged
         )

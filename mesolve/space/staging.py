@@ -1,9 +1,14 @@
 """Which reactions are better drawn one species at a time than spelled out."""
 
 import math
+from typing import TYPE_CHECKING
 
+from mesolve.model.program import Network
 from mesolve.model.system import System
 from mesolve.space.domain import Domain
+
+if TYPE_CHECKING:
+    from mesolve.space.staged import StagedSearch
 
 # A reaction with no more outcomes than the first is local. Spelling out is quick up to the second many jumps in all.
 _FEW_OUTCOMES, _FEW_JUMPS = 40, 2e6
@@ -14,7 +19,7 @@ def staged_reactions(system: System, domain: Domain) -> dict[int, float]:
 
     A reset may move any landing anywhere, so a scheme with resets has none.
     """
-    if len(system.draws) < 2 or system.structure.resets:
+    if system.structure.resets:
         return {}
     sides, spans = (domain.high - domain.low + 1.0).tolist(), dict[int, dict[int, float]]()
     for draw in system.draws:
@@ -28,3 +33,14 @@ def staged_reactions(system: System, domain: Domain) -> dict[int, float]:
     if joint <= _FEW_OUTCOMES or joint * math.prod(sides[s] for s in domain.free.tolist()) <= _FEW_JUMPS:
         return {}
     return {r: count for r, count in outcomes.items() if count > _FEW_OUTCOMES}
+
+
+def staged_search(
+    system: System, domain: Domain, absorbing: bool, network: Network, time: float
+) -> "StagedSearch | None":
+    """The search that follows those reactions, if there are any."""
+    if not (reactions := tuple(staged_reactions(system, domain))):
+        return None
+    from mesolve.space.staged import StagedSearch
+
+    return StagedSearch(system, domain, reactions, absorbing, network, time)

@@ -18,13 +18,12 @@ from mesolve.model.program import Network
 from mesolve.model.system import System
 from mesolve.space.domain import Domain
 from mesolve.space.enumeration import search_from
-from mesolve.space.staging import staged_reactions
 from mesolve.space.stepping import Search
 
 _MOST_SPECIES_WITH_DIAGONALS = 6
 # With one free species states are cheap: margins start wide, and counts this near to 0 are never cut off.
 _LINE_MARGIN, _LINE_FLOOR = 64, 1000
-_GROWTH, _SHRINKAGE = 1.6, 0.8
+_GROWTH, _SHRINKAGE, _TRIMMED = 1.6, 0.8, 0.25
 
 
 @dataclass
@@ -80,7 +79,7 @@ class WindowBuilder:
         max_states: int,
         may_stage: bool = False,
     ) -> None:
-        self._may_stage = may_stage
+        self._may_stage = may_stage and len(system.draws) > 1
         self.system, self.walls, self.absorbing, self.max_states = system, walls, absorbing, max_states
         self._network, self.free = network, system.conservation.free
         self.directions = _directions(self.free.size)
@@ -122,10 +121,10 @@ class WindowBuilder:
         faces = np.concatenate([diagonals, np.zeros_like(diagonals)], axis=1)
         domain = Domain(self.free, low, high, self.walls, faces, limits[2 * count :].copy(), depth)
         staged = None
-        if self._may_stage and (drawn := staged_reactions(self.system, domain)):
-            from mesolve.space.staged import StagedSearch
+        if self._may_stage:
+            from mesolve.space.staging import staged_search
 
-            staged = StagedSearch(self.system, domain, tuple(drawn), self.absorbing, self._network, time)
+            staged = staged_search(self.system, domain, self.absorbing, self._network, time)
         search, order = search_from(
             self.system,
             domain,
@@ -170,6 +169,11 @@ class WindowBuilder:
 
     def widen(self, leaky_faces: Bools) -> None:
         self.margins[leaky_faces] *= _GROWTH ** min(1.0, 2 / self.free.size)
+
+    def trim(self, window: Window) -> None:
+        """The first margins had to hold a whole burst. Once the law has a tail of its own, far less will do."""
+        widths = np.ptp(self._heights(window.generator.points), axis=1)
+        self.margins = np.minimum(self.margins, np.maximum(_TRIMMED * widths, self._least))
 
     def squeeze(self) -> bool:
         """Give up some margin, after a window was too large. False if no more can be given up."""

@@ -45,7 +45,11 @@ def division_jumps(state):
 
 @pytest.mark.parametrize(
     ("first", "second", "rate"),
-    [(("geometric", 1), ("poisson", 2), 1), (("negative_binomial", 1, 2.5), ("binomial_litter", 6, 0.25), 3)],
+    [
+        (("geometric", 1), ("poisson", 2), 1),
+        (("poisson", 0.25), ("poisson", 0.5), 25),
+        (("negative_binomial", 1, 2.5), ("binomial_litter", 6, 0.25), 3),
+    ],
 )
 def test_the_joint_law_of_two_bursts_into_the_tails(first, second, rate):
     result = mesolve.stationary(burst_scheme(first, second, rate))

@@ -25,8 +25,8 @@ from mesolve.linalg.staged.solver import StagedSolver, product_seconds
 from mesolve.linalg.staged.vanishing import is_memoryless
 from mesolve.linalg.wide import Wide
 
-_WORK_PER_REACTION, _WORK_PER_CELL, _WORK_PER_TERM = 100_000, 8, 0.15
-_PRODUCTS_PER_SOLVE, _BYTES_PER_STATE = 150, 2000
+_WORK_PER_REACTION, _WORK_PER_CELL, _WORK_PER_TERM = 100_000, 16, 0.15
+_PRODUCTS_PER_SOLVE, _BYTES_PER_STATE = 50, 2000
 # By elimination through vanishing states, with two species: seconds for each state, to factorise and to solve.
 _ELIMINATION = (3e-5, 1e-6)
 # Paths with more staged jumps than this are cut into excursions from the mode. The second is the accuracy required.

@@ -16,15 +16,17 @@ from mesolve.linalg.chain import Chain
 from mesolve.linalg.elimination import Plan, analyse
 from mesolve.linalg.solver import Factors, LinearSolver, TrapError
 from mesolve.linalg.staged.chain import StagedChain
-from mesolve.linalg.staged.splitting import ROUNDING, FixedPoint, UnsettledError
+from mesolve.linalg.staged.diffusion import Diffusion
+from mesolve.linalg.staged.splitting import ROUNDING, Equation, FixedPoint, UnsettledError
 from mesolve.linalg.staged.vanishing import CensoredFactors, is_memoryless
 from mesolve.linalg.wide import Wide
 
-# A call makes many solves. One of them, or one elimination, may take this share of the limit on its time.
-_SHARE_OF_LIMIT = 1 / 60
+# Shares of the limit on a call's time: for one solve or one elimination, and for all the iteration of one solver.
+_SHARE_OF_LIMIT, _WHOLE_SHARE = 1 / 60, 1 / 12
 _SECONDS_PER_STATE, _SECONDS_PER_BYTE, _SECONDS_PER_PRODUCT, _BYTES_PER_STATE = 6e-8, 3e-10, 1e-4, 900
 # No elimination through vanishing states is quicker than this, for each of the chain's states.
 _LEAST_ELIMINATION = 1e-5
+_SECONDS_TO_ORDER = 3e-6
 # The problems multiply the factors' error by up to this.
 _AMPLIFICATION = 32
 # A larger error than the first shows that paths linger. So many modes are then looked for, each in so many steps.
@@ -38,6 +40,7 @@ class StagedSolver(LinearSolver):
     def __init__(self, engine: str, rtol: float) -> None:
         super().__init__(engine, rtol)
         self.is_iterative, self.products, self.traps_left = True, 0, _MOST_TRAPS
+        self.seconds_left = _WHOLE_SHARE * allowed_seconds()
 
     def factorise(self, chain: Chain, members: Bools, stops: Bools | None = None, tolerance: float = 0.0) -> Factors:
         self.is_iterative = chain.is_staged
@@ -77,7 +80,8 @@ class StagedFactors:
         self._plan, self._limit = analyse(chain.listed.with_exits(leaving)), _SHARE_OF_LIMIT * allowed_seconds()
         if self._plan.seconds > self._limit:
             raise StagingError(f"the other reactions take {self._plan.seconds:.0f} s to eliminate", chain.size)
-        self._listed, self._spent, self._deadline = self._plan.factorise(), 0.0, 0.0
+        self._listed = self._plan.factorise()
+        self._spent = self._deadline = self._preconditioning = 0.0
         self._sides: dict[bool, FixedPoint] = {}
         self._censored: CensoredFactors | None = None
 
@@ -93,12 +97,13 @@ class StagedFactors:
         if self._censored is None:
             error, self._deadline, side = (
                 math.inf,
-                self._spent + self._limit,
+                self._spent + min(self._limit, self._solver.seconds_left),
                 self._sides.setdefault(left, FixedPoint()),
             )
             first = self._listed.left(given) if left else self._listed.right(given)
+            equation = Equation(first, partial(self._product, left), partial(self._diffusion, left, given))
             with suppress(UnsettledError):
-                x, error = side.solve(partial(self._product, left), first, name, tolerance or self._tolerance)
+                x, error = side.solve(equation, name, tolerance or self._tolerance)
                 if tolerance or error * _AMPLIFICATION <= self._solver.rtol:
                     self.error = self.error if tolerance else max(self.error, error)
                     return x
@@ -110,12 +115,26 @@ class StagedFactors:
 
     def _product(self, left: bool, x: Wide) -> Wide:
         chain, solver = self._chain, self._solver
-        self._spent, solver.products = self._spent + product_seconds(chain, self._plan), solver.products + 1
+        seconds = product_seconds(chain, self._plan) + self._preconditioning
+        self._spent, solver.seconds_left, solver.products = (
+            self._spent + seconds,
+            solver.seconds_left - seconds,
+            solver.products + 1,
+        )
         rival = self._elimination if self._spent > _LEAST_ELIMINATION * chain.size else None
         if self._spent > min(self._deadline, rival.plan.seconds if rival else math.inf):
             raise UnsettledError
         announce(f"{chain.size:,} states, {solver.products:,} iterations")
         return self._listed.left(chain.staged_inflow(x)) if left else self._listed.right(chain.staged_average(x))
+
+    def _diffusion(self, left: bool, given: Wide, scale: Wide) -> Diffusion | None:
+        """None if it would cost far more than all the iteration so far."""
+        with suppress(TooLargeError):
+            if (diffusion := Diffusion(self._chain, scale, given, left=left)).plan.seconds < 1 + 4 * self._spent:
+                self._spent += diffusion.plan.seconds + _SECONDS_TO_ORDER * self._chain.size
+                self._preconditioning = _SECONDS_PER_STATE * self._chain.size + _SECONDS_PER_BYTE * diffusion.plan.bytes
+                return diffusion.factorised()
+        return None
 
     @cached_property
     def _elimination(self) -> CensoredFactors | None:
@@ -130,7 +149,7 @@ class StagedFactors:
         """Why iteration, which got as far as `error`, is not enough. A mode that nobody knew of is the first guess."""
         chain, solver = self._chain, self._solver
         if self._spent > self._deadline:
-            return StagingError(f"one solve takes over {self._limit:.0f} s. {RAISE_THE_LIMIT.rstrip('.')}", chain.size)
+            return StagingError(f"iteration takes too long. {RAISE_THE_LIMIT.rstrip('.')}", chain.size)
         if solver.traps_left and error > _TRAPPED:
             solver.traps_left, lingering = solver.traps_left - 1, Wide.indicator(chain.size, slice(None))
             for _ in range(_TRAP_STEPS):

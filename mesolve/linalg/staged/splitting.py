@@ -3,29 +3,34 @@
 Write M = L - J, with J the staged jumps. Then x M = b reads x = c + x K, where c = b L^-1, and K = J L^-1 carries a
 path from one staged jump to the next. Neither has a negative entry. Right solves are the mirror image.
 
-1. Partial sums of c + c K + c K^2 + ... find the size of every entry.
-2. In units of that estimate, GMRES (Saad and Schultz 1986) corrects all entries alike.
+1. Partial sums of c + c K + c K^2 + ... find the size of every entry. Where they are slow, Newton's method on the
+   logarithms takes over, and `diffusion` preconditions all that follows.
+2. In units of that estimate, GMRES corrects all entries alike.
 3. If z - z K >= x, no entry's relative error exceeds max(z / x) times the largest relative residual. That condition
    is about the number of staged jumps on a path, however many listed jumps lie between them.
 """
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from mesolve._kernels import Floats
 from mesolve.linalg.solver import ROUGH
+from mesolve.linalg.staged.diffusion import Diffusion
 from mesolve.linalg.wide import Wide
-
-Product = Callable[[Wide], Wide]
 
 ROUNDING = 2.0**-52
 # Partial sums have settled if half as many terms again change no entry by more than this factor.
 _SETTLED = 3.0
 # An earlier solution serves as the estimate if the two sources are proportional within this factor.
 _SIMILAR = 30.0
+# With more terms than this in a partial sum, a preconditioner pays. It serves until x has moved by the factor.
+_SLOW, _STALE = 40, 1e10
+_NEWTON_STEPS, _SMOOTHING_STEPS, _NEAR_DECADES = 16, 3, 0.7
 _BASIS, _MOST_CYCLES, _MOST_IDLE_CYCLES, _DEEPEST_REDUCTION = 60, 60, 4, 1e-9
 _CERTIFIED_FROM, _NOISE, _WORST_CONDITION = 1e-4, 64 * ROUNDING, 1e7
 
@@ -34,67 +39,99 @@ class UnsettledError(Exception):
     """The iteration has stopped gaining, or its result cannot be vouched for."""
 
 
+class Equation(NamedTuple):
+    """x = c + K x. `first` is c, and `step` multiplies by K. `diffusion` makes a preconditioner near x, if it can."""
+
+    first: Wide
+    step: Callable[[Wide], Wide]
+    diffusion: Callable[[Wide], Diffusion | None]
+
+
 class FixedPoint:
-    """Solves x = c + K x, and remembers what helps the next solve with the same K."""
+    """Solves equations that share one K, and remembers what helps with the next."""
 
     def __init__(self) -> None:
-        self._power = 1
+        # The most terms that a partial sum has needed.
+        self._terms, self._may_diffuse = 0, True
+        self._diffusion: Diffusion | None = None
         self._earlier: dict[str, tuple[Wide, Wide]] = {}
         # A vector s, a z with z - K z >= s, and max(z / s).
         self._certificate: tuple[Wide, Wide, float] | None = None
 
-    def solve(self, step: Product, first: Wide, name: str, tolerance: float) -> tuple[Wide, float]:
-        """`step` multiplies by K, and `first` is c. The error returned exceeds `tolerance` only through rounding."""
-        x = self._from_earlier(first, name) or self._partial_sum(step, first)
-        x, error = self._refined(step, first, x, tolerance)
-        self._earlier[name] = first, x
+    def solve(self, equation: Equation, name: str, tolerance: float) -> tuple[Wide, float]:
+        """The solution and its error, which exceeds `tolerance` only through rounding."""
+        x, error = self._refined(equation, self._from_earlier(equation.first) or self._partial_sum(equation), tolerance)
+        self._earlier[name] = equation.first, x
         return x, error
 
-    def _from_earlier(self, first: Wide, name: str) -> Wide | None:
-        """As K is not negative, solutions are at least as nearly proportional as their sources."""
-        if name not in self._earlier:
-            return None
-        before, x = self._earlier[name]
-        if not np.array_equal(present := first.mantissa > 0, before.mantissa > 0):
-            return None
-        return (
-            x * (first.sum() / before.sum())
-            if np.ptp((first / before).log10()[present]) < math.log10(_SIMILAR)
-            else None
-        )
+    def _from_earlier(self, first: Wide) -> Wide | None:
+        """As K is not negative, solutions are at least as nearly proportional as their sources.
 
-    def _partial_sum(self, step: Product, first: Wide) -> Wide:
-        total, term, count = first, first, 0
+        A source that resembles an earlier solution has much the same shape too, if K is slow to change it.
+        """
+        for before, x in self._earlier.values():
+            if _spread(first, before) < _SIMILAR:
+                return x * (first.sum() / before.sum())
+        for _, x in self._earlier.values() if self._terms > _SLOW else ():
+            if _spread(first, x) < _SIMILAR**2:
+                return x * (first.sum() / x.sum() * Wide.of(float(self._terms)))
+        return None
+
+    def _partial_sum(self, equation: Equation) -> Wide:
+        total, term, count, may_leap = equation.first, equation.first, 0, True
         while True:
             before, more = total, max(count // 2, 2)
             for _ in range(more):
-                term = step(term)
+                term = equation.step(term)
                 total = total + term
             count += more
+            self._terms = max(self._terms, count)
             if (before / total).to_float().min(where=total.mantissa > 0, initial=1.0) * _SETTLED > 1:
-                # Where paths need many jumps to get anywhere, one basis vector must stand for several.
-                self._power = max(self._power, count // _BASIS + 1)
                 return total
+            if may_leap and count > _SLOW and np.array_equal(before.mantissa > 0, total.mantissa > 0):
+                may_leap = False
+                with suppress(UnsettledError):
+                    return self._by_newton(equation, total)
 
-    def _refined(self, step: Product, first: Wide, x: Wide, tolerance: float) -> tuple[Wide, float]:
+    def _by_newton(self, equation: Equation, x: Wide) -> Wide:
+        """On ln((c + K x) / x) = 0. That is convex in ln x, so exact steps converge from any start."""
+        present = x.mantissa > 0
+        for _ in range(_NEWTON_STEPS):
+            if not self._accelerator(equation, x):
+                break
+            image = equation.step(x)
+            growth = np.where(present, ((equation.first + image) / x).log10(), 0.0)
+            if not np.abs(growth).max() < 100:
+                break
+            carried = (image / x).to_float()
+            leap = self._correction(equation, x, carried, growth, 1e-3, 10**-growth)[0]
+            x = x * Wide.from_log10(np.clip(leap, -1e4, 1e4))
+            for _ in range(_SMOOTHING_STEPS):
+                x = equation.first + equation.step(x)
+            if np.abs(leap).max() < _NEAR_DECADES:
+                return x
+        raise UnsettledError
+
+    def _refined(self, equation: Equation, x: Wide, tolerance: float) -> tuple[Wide, float]:
         present, least, idle, condition, change = x.mantissa > 0, math.inf, 0, math.inf, math.inf
         for _ in range(_MOST_CYCLES):
-            image = step(x)
+            image = equation.step(x)
             carried = (image / x).to_float()
-            residual = np.where(present, ((first + image) / x).to_float() - 1, 0.0)
+            residual = np.where(present, ((equation.first + image) / x).to_float() - 1, 0.0)
             size = float(np.abs(residual).max())
             if tolerance >= ROUGH and (not size or (change < 0.3 and size < 1e-3)):
                 return x, math.inf
             if condition == math.inf and size < _CERTIFIED_FROM and change < 0.3 and tolerance < ROUGH:
-                condition = self._condition(step, x, carried)
+                condition = self._condition(equation, x, carried)
             if (error := condition * (size + ROUNDING)) <= tolerance:
                 return x, error
             least, idle = (size, 0) if size < least / 2 else (least, idle + 1)
+            self._may_diffuse &= idle < 2
             if idle > _MOST_IDLE_CYCLES or not size < 1e100:
                 break
             wanted = max(tolerance / (condition if condition < math.inf else 100), ROUNDING) / max(size, ROUNDING)
             reduction = 1e-3 if size <= _NOISE else max(min(wanted / 10, 1e-3), _DEEPEST_REDUCTION)
-            correction, left = self._correction(step, x, carried, residual, reduction)
+            correction, left = self._correction(equation, x, carried, residual, reduction)
             x, change = x * Wide.of(np.clip(1 + correction, 0.05, 1e100)), float(np.abs(correction).max())
             if size <= _NOISE and condition < math.inf and left <= ROUNDING:
                 # The residual was mostly rounding, and the correction shows what that does to the answer.
@@ -102,7 +139,13 @@ class FixedPoint:
         raise UnsettledError
 
     def _correction(
-        self, step: Product, scale: Wide, carried: Floats, residual: Floats, reduction: float
+        self,
+        equation: Equation,
+        scale: Wide,
+        carried: Floats,
+        residual: Floats,
+        reduction: float,
+        weights: Floats | float = 1.0,
     ) -> tuple[Floats, float]:
         """In units of `scale`, whose own image is `carried`: y with y - K y = residual, and the most that it lacks."""
 
@@ -111,26 +154,40 @@ class FixedPoint:
             size = float(np.abs(y).max())
             if not 0 < size < math.inf:
                 return np.zeros(y.size)
-            return size * ((step(scale * Wide.of(1 + y / size)) / scale).to_float() - carried)
+            return size * weights * ((equation.step(scale * Wide.of(1 + y / size)) / scale).to_float() - carried)
+
+        def series(y: Floats) -> Floats:
+            """Where paths need many jumps to get anywhere, one basis vector must stand for several."""
+            total = y
+            for _ in range(self._terms // _BASIS):
+                total = y + image(total)
+            return total
 
         def operator(y: Floats) -> Floats:
-            later = y
-            for _ in range(self._power):
-                later = image(later)
-            return y - later
+            correction = precondition(y)
+            return correction - image(correction)
 
+        precondition = self._accelerator(equation, scale) or series
         size, matrix = float(np.abs(residual).max()) or 1.0, LinearOperator((residual.size,) * 2, operator, dtype=float)
         with np.errstate(all="ignore"):
-            term = root = gmres(matrix, residual / size, rtol=reduction, restart=_BASIS, maxiter=1)[0] * size
-            correction = root.copy()
-            for _ in range(self._power - 1):
-                correction += (term := image(term))
-            left = float(np.abs(residual - root + image(term)).max())
+            correction = precondition(
+                gmres(matrix, residual / size, rtol=reduction, restart=_BASIS, maxiter=1)[0] * size
+            )
+            left = float(np.abs(residual - correction + image(correction)).max())
         if not left < math.inf:
             raise UnsettledError
         return correction, left
 
-    def _condition(self, step: Product, x: Wide, carried: Floats) -> float:
+    def _accelerator(self, equation: Equation, scale: Wide) -> Diffusion | None:
+        if self._terms <= _SLOW or not self._may_diffuse:
+            return None
+        if self._diffusion is None or not _spread(scale, self._diffusion.scale) < _STALE:
+            self._diffusion = None  # frees the old factors first
+            self._diffusion = equation.diffusion(scale)
+            self._may_diffuse = self._diffusion is not None
+        return self._diffusion
+
+    def _condition(self, equation: Equation, x: Wide, carried: Floats) -> float:
         present = x.mantissa > 0
         if self._certificate and np.array_equal(present, self._certificate[0].mantissa > 0):
             scale, bound, best = self._certificate
@@ -138,12 +195,19 @@ class FixedPoint:
                 return condition
         z, residual = np.zeros(present.size), present.astype(np.float64)
         for _ in range(_MOST_IDLE_CYCLES):
-            z += self._correction(step, x, carried, residual, 3e-3)[0]
+            z += self._correction(equation, x, carried, residual, 3e-3)[0]
             if not np.abs(z).max() < _WORST_CONDITION:
                 break
             bound = x * Wide.of(z := np.maximum(z, present))
-            residual = present - z + (step(bound) / x).to_float()
+            residual = present - z + (equation.step(bound) / x).to_float()
             if (left := float(residual.max())) < 0.5:
                 self._certificate = x, bound / Wide.of(1 - left), float(z.max()) / (1 - left)
                 return self._certificate[2]
         raise UnsettledError
+
+
+def _spread(a: Wide, b: Wide) -> float:
+    """The greatest of a / b over the least; inf unless they are zero at the same states."""
+    if not np.array_equal(present := a.mantissa > 0, b.mantissa > 0):
+        return math.inf
+    return float(10 ** min(np.ptp((a / b).log10()[present]), 300))

@@ -81,8 +81,8 @@ class Transition:
     def _stage(self, transposed: bool, apart: bool) -> Stage:
         height, width, chances, places = self.height, self.width, self.chances, self._places()
         lows, highs, tail, entry = self.lows, self.highs, np.array([0, 0, 1, 0, 0]), Wide.zeros(1)
-        if self.ratio and (offset := max(int(lows[0]), 1)) < width:
-            # The recurrence starts beyond the diagonal.
+        if self.ratio and (offset := max(int(lows[0]), int(apart))) < width:
+            # The recurrence starts beyond a diagonal that is held apart.
             highs, entry = np.arange(height) + offset, chances[offset - lows[0] :][:1]
             walk = [width - 1, offset - 1, -1, -offset, width] if transposed else [0, width - offset, 1, offset, height]
             tail = np.array(walk)

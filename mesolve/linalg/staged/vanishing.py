@@ -1,7 +1,7 @@
 """A plain chain that makes each staged jump in small steps, through vanishing states that take no time.
 
-There is one for each draw and each cell of the box (as in stochastic Petri nets: Ajmone Marsan, Conte and Balbo, ACM
-TOCS 2, 93, 1984). A long draw enters at its first outcome and walks from each to the next. Let h be the chance of
+There is one for each draw and each cell of the box (the term is from stochastic Petri nets).
+A long draw enters at its first outcome and walks from each to the next. Let h be the chance of
 landing on a state of the chain at last. Each step's weight is multiplied by h at its target (Doob's transform), so what
 leaks, exits or is blocked never sets out. Censored to the real states, the result is then the staged chain, if every
 long draw is geometric. With other laws it only has the same paths.

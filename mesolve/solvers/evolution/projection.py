@@ -104,6 +104,8 @@ class AdaptiveProjection:
             builder.widen(leaky_faces)
         elif not stiff:
             builder.narrow(~leaky_faces | (self._jumps > 0.5 * window.size + 10 * _WORTHWHILE_JUMPS))
+        if window.generator.is_staged and self._jumps and not stalled:
+            builder.trim(window)
 
     def is_oversized(self) -> bool:
         """Whether the law has drawn back so far that a smaller window would pay."""
