@@ -85,14 +85,23 @@ def spread(comm: Communicator, a: Wide, b: Wide) -> float:
     return (most - least) / least if 0 < least <= most < math.inf else math.inf
 
 
+def bracket_tolerance(rtol: float, states: int) -> float:
+    """The relative width at which a bracket counts as closed."""
+    return max(min(rtol, 1e-8) / 100, 4 * _noise(states))
+
+
+def _noise(states: int) -> float:
+    return _ROUNDING * (8 + math.sqrt(states))
+
+
 class _PerronSearch:
     """An iterate is a `Decay` whose error is the relative width of its bracket."""
 
     def __init__(self, factors: RegenerativeFactors) -> None:
         self._factors, self._comm, self._solver = factors, factors.comm, factors.solver
         self.insists = self._solver.eigensolver.insists
-        self._noise = _ROUNDING * (8 + math.sqrt(factors.chain.halo.total))
-        self._tolerance = max(min(self._solver.rtol, 1e-8) / 100, 4 * self._noise)
+        self._noise = _noise(factors.chain.halo.total)
+        self._tolerance = bracket_tolerance(self._solver.rtol, factors.chain.halo.total)
 
     def from_excursion(self) -> Decay | None:
         """With S the stopped inverse, x is a multiple of the excursion plus rate x S. None if that term is large.

@@ -33,10 +33,10 @@ class Conservation:
         """A count that the free `species` cannot pass, because some other species would turn negative; or inf."""
         row = self.free.tolist().index(species)
         limits = [math.inf]
-        for s in np.flatnonzero(self.slopes[row] < 0):
-            if (self.slopes[:, s] <= 0).all():
+        for s, slope in enumerate(self.slopes[row].tolist()):
+            if slope < 0 and (self.slopes[:, s] <= 0).all():
                 total = start[s] - self.slopes[:, s] @ start[self.free]
-                limits.append(math.floor(total / -self.slopes[row, s] + 1e-9))
+                limits.append(math.floor(total / -slope + 1e-9))
         return min(limits)
 
 

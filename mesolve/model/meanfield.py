@@ -29,7 +29,7 @@ class FixedPoint:
 def mean_jumps(system: System, *, typical: bool) -> MeanJumps:
     """With `typical`, a catastrophe counts by its mean in the logarithm, which decides if a population outgrows it."""
     steps = system.changes.astype(np.float64)
-    losses = np.zeros_like(steps)
+    losses = np.zeros(steps.shape)
     for draw in system.draws:
         if draw.law == "survivors":
             kept = draw.parameter

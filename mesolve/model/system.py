@@ -51,7 +51,8 @@ class System:
             consumed = term.role == "reactant"
             limit = MAX_REACTANTS if consumed else MAX_COEFFICIENT
             count = _whole(value, limit, f"the coefficient of {self.species[term.species]}", term.node)
-            self.reactants[term.reaction, term.species] += count * consumed
+            if consumed:
+                self.reactants[term.reaction, term.species] += count
             self.changes[term.reaction, term.species] += -count if consumed else count
             return
         if term.role == "second argument":

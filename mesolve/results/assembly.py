@@ -77,12 +77,15 @@ def solution_of(
         cause = "no cut settles so many digits of it" if output.precise else cause
         solution.note(f"{_title(output)} is missing{where}: {cause}.")
     solution.by_species = {name: np.concatenate(parts) for name, parts in by_species.items()}
-    # Rounding the rates, and the arithmetic, leave this much.
-    floor = _ROUNDING * (largest_log + 2 * math.sqrt(truncated.total) + 2)
-    solution.scalars["error_estimate"] = comm.max(error + floor)
+    solution.scalars["error_estimate"] = comm.max(error + rounding_error(largest_log, truncated.total))
     if comm.size > 1 and first.output.over == "state":
         _collect(comm, solution)
     return solution
+
+
+def rounding_error(largest_log: float, states: int) -> float:
+    """What rounding the rates, and the arithmetic, leave in values whose natural logarithms reach this size."""
+    return _ROUNDING * (largest_log + 2 * math.sqrt(states) + 2)
 
 
 def _values(estimate: Estimate, rows: Bools | slice, digits: int | None) -> list[Any]:

@@ -53,6 +53,11 @@ def fate_solution(scheme: Scheme, options: Options) -> Solution:
     return by_method(scheme, "solve", options, lambda method: _solve(Job(scheme, method)))
 
 
+def can_end(system: System) -> bool:
+    """Without an `until`, an empty system has ended only if nothing can refill it."""
+    return system.structure.document.until is not None or not system.refills
+
+
 def _solve(job: Job) -> Solution:
     fate, why = _fate(job), ""
     if fate == "persistence":
@@ -74,20 +79,20 @@ def _solve(job: Job) -> Solution:
 
 def _fate(job: Job) -> str:
     """With no `until`, a counter's growth is no runaway; but one that stops is part of how the process ends."""
-    has_until = job.system.structure.document.until is not None
-    # Without an `until`, an empty system has ended only if nothing can refill it.
-    can_end = has_until or not job.system.refills
-    if has_until:
+    absorbing = can_end(job.system)
+    if job.system.structure.document.until is not None:
         reduction = reduction_of(job, absorbing=True)
-        return _fate_of(job, reduction.system if reduction else job.system, can_end)
-    if (fate := _fate_of(job, job.system, can_end)) == "runaway" and (reduction := reduction_of(job, absorbing=False)):
-        fate = _fate_of(job, reduction.system, can_end)
+        return _fate_of(job, reduction.system if reduction else job.system, absorbing)
+    if (fate := _fate_of(job, job.system, absorbing)) == "runaway" and (
+        reduction := reduction_of(job, absorbing=False)
+    ):
+        fate = _fate_of(job, reduction.system, absorbing)
     return fate
 
 
-def _fate_of(job: Job, system: System, can_end: bool) -> str:
-    truncation = job.survey(system, absorbing=can_end)
-    if truncation.findings.runaway or not can_end:
+def _fate_of(job: Job, system: System, absorbing: bool) -> str:
+    truncation = job.survey(system, absorbing=absorbing)
+    if truncation.findings.runaway or not absorbing:
         return "runaway" if truncation.findings.runaway else "persistence"
     space = truncation.space
     if space.holds_start(space.never_ending):

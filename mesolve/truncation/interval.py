@@ -59,7 +59,7 @@ class IntervalRefinement(Refinement):
         self._round += 1
         is_held = space.comm.max(space.chain.points[review.wanted]) < top - survey.jump
         growth = min(0.1 * 2**self._round, 1.0) if is_held else 1.0
-        self._top = top + max(growth * (top - survey.mode), 2 * survey.jump)
+        self._top = survey.beyond(top, growth)
         # Bursts may need more cuts only to be followed deep enough.
         has_bursts = any(draw.law != "survivors" for draw in space.system.draws)
         self.is_heavy = self._round >= _FITTED_CUTS * (1 + has_bursts)

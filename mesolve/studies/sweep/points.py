@@ -5,7 +5,8 @@ import json
 import math
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ import xarray as xr
 from threadpoolctl import ThreadpoolController
 
 import mesolve
-from mesolve._errors import SchemeError, SolveError, TooLargeError
+from mesolve._errors import Error, SchemeError, SolveError, TooLargeError
 from mesolve._kernels import Floats, Ints
 from mesolve._progress import silenced
 from mesolve._ranks import alone
@@ -26,6 +27,7 @@ from mesolve.solvers.first_passage import first_passage_solution
 from mesolve.solvers.options import Options
 from mesolve.solvers.outcomes import outcomes_solution
 from mesolve.solvers.quasi_stationary import quasi_stationary_solution
+from mesolve.solvers.stacked import can_stack, stacked_solutions
 from mesolve.solvers.stationary import stationary_solution
 from mesolve.studies.sweep.task import SweepTask
 
@@ -46,6 +48,8 @@ SOLUTIONS: dict[str, Callable[[Scheme, Options], Solution]] = {
 _SMALL_DIMS = ("time", "species")
 # A batch that outlasts either limit hands back its other points, so that little work is ever unsaved.
 _MOST_SECONDS, _MOST_BYTES = 1.0, 4_000_000
+# A stack of so many typical points still fits in the processor's cache.
+_STACKED_POINTS = 64
 
 # Each optimal path is continued from that at the point which this process solved last.
 _LAST_WKB: dict[Scheme, xr.Dataset] = {}
@@ -90,8 +94,8 @@ def solve_batch(task: SweepTask, points: list[int], rows: list[list[float]], thr
     batch, size = Batch(), 0
     with alone(), silenced(), blas().limit(limits=threads):
         started = time.perf_counter()
-        for point, values in zip(points, rows, strict=True):
-            batch.outcomes.append(outcome := _outcome(task, point, values, batch))
+        for point, values, solution in zip(points, rows, _stacked(task, rows), strict=True):
+            batch.outcomes.append(outcome := _outcome(task, point, values, solution, batch))
             size += len(outcome.row) + len(outcome.law or b"")
             batch.seconds = time.perf_counter() - started
             if batch.seconds > _MOST_SECONDS or size > _MOST_BYTES:
@@ -99,11 +103,26 @@ def solve_batch(task: SweepTask, points: list[int], rows: list[list[float]], thr
     return batch
 
 
-def _outcome(task: SweepTask, point: int, values: list[float], batch: Batch) -> Outcome:
+def _stacked(task: SweepTask, rows: list[list[float]]) -> Iterator[Solution | None]:
+    """Each point's solution, if it can be found together with others."""
+    options = Options(**task.options) if task.solver in SOLUTIONS and not task.distributions else None
+    if not (options and can_stack(task.solver, options, system_of(task.scheme))):
+        yield from [None] * len(rows)
+        return
+    for first in range(0, len(rows), _STACKED_POINTS):
+        part, schemes = rows[first : first + _STACKED_POINTS], {}
+        for k, values in enumerate(part):
+            # A point's own solve will report its fault.
+            with suppress(Error):
+                schemes[k] = task.scheme_at(values)
+        yield from map(stacked_solutions(schemes, task.solver, options).get, range(len(part)))
+
+
+def _outcome(task: SweepTask, point: int, values: list[float], solution: Solution | None, batch: Batch) -> Outcome:
     try:
-        scheme = task.scheme.with_values(**dict(zip(task.names, values, strict=True)))
+        scheme = solution.scheme if solution else task.scheme_at(values)
         if task.solver in SOLUTIONS:
-            solution = SOLUTIONS[task.solver](scheme, Options(**task.options))
+            solution = solution or SOLUTIONS[task.solver](scheme, Options(**task.options))
             if solution.times is not None and isinstance(task.options["period"], str):
                 # The period may differ from point to point, so the common axis counts in periods.
                 solution.times = np.arange(solution.times.size) / solution.times.size

@@ -32,6 +32,9 @@ class SweepTask:
     options: dict[str, Any]
     distributions: bool
 
+    def scheme_at(self, values: list[float]) -> Scheme:
+        return self.scheme.with_values(**dict(zip(self.names, values, strict=True)))
+
     def fingerprint(self, grid: Grid) -> str:
         """Equal for two sweeps only if their points may be mixed."""
         settings = [mesolve.__version__, str(self.scheme), self.solver, self.options, self.distributions, grid.dims]

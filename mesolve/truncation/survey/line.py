@@ -43,13 +43,12 @@ class LineSurvey:
         self._slopes = system.conservation.slopes[0]
         self._origin = system.start - self._start * self._slopes
         self._jumps = mean_jumps(system, typical=True)
-        self.jump = int(np.abs(self._jumps.steps[:, self.free]).max()) + 1
-        rising = (self._slopes > 0) & (request.walls < NO_LIMIT)
-        walls = (request.walls[rising] - self._origin[rising]) / self._slopes[rising]
-        self.ceiling = min(
-            system.conservation.ceiling(system.start, self.free), float(walls.min(initial=math.inf)) + 1e-9
-        )
-        self._cover = request.covered_free()[0] if request.cover.max() >= 0 else -1
+        self.jump = int(max(map(abs, self._jumps.steps[:, self.free].tolist()))) + 1
+        self.ceiling = system.conservation.ceiling(system.start, self.free)
+        for wall, origin, slope in zip(request.walls.tolist(), self._origin, self._slopes.tolist(), strict=True):
+            if slope > 0 and wall < NO_LIMIT:
+                self.ceiling = min(self.ceiling, float(wall - origin) / slope + 1e-9)
+        self._cover = request.covered_free()[0] if max(request.cover.tolist()) >= 0 else -1
         self.top, self.mode, self.held = self.ceiling, 0, 0
         self.runaway = self.is_heavy = False
         self.closed: StateSpace | None = None
@@ -63,8 +62,12 @@ class LineSurvey:
         depth = math.inf if self._request.is_bounded else (FIRST_BURST_DEPTH + self._request.decades) * 2.0**round
         return box(self._request.system, high, self._request.walls, depth)
 
-    def state(self, count: float) -> Floats:
+    def state(self, count: float | Floats) -> Floats:
         return np.asarray(self._origin + count * self._slopes)
+
+    def beyond(self, top: int, growth: float) -> float:
+        """The cut after that at `top`, further from the mode by the fraction `growth`."""
+        return top + max(growth * (top - self.mode), 2 * self.jump)
 
     def require(self, count: float) -> None:
         """Move the first cut past this count."""
@@ -83,9 +86,8 @@ class LineSurvey:
 
     def _survey(self) -> None:
         request = self._request
-        counts = np.sort(
-            np.concatenate([SCAN, breakpoints(request.system), [self._start, min(self.ceiling, SCAN[-1])]])
-        )
+        counts = np.concatenate([SCAN, breakpoints(request.system), [self._start, min(self.ceiling, SCAN[-1])]])
+        counts.sort(kind="stable")  # the quickest kind on what is nearly sorted
         counts = with_crossings(request.system, self._origin, self._slopes, np.floor(counts[counts <= self.ceiling]))
         trends, ended = self._scan(counts)
         ahead = counts > self._start
@@ -97,7 +99,7 @@ class LineSurvey:
             counts, trends, ended, ahead = counts[valid], trends[valid], ended[valid], ahead[valid]
         if fault < SEARCHED_FOR_AN_END and self._closes_by(fault + self.jump):
             return
-        target = float(counts[np.argmax(ended & ahead)]) if (ended & ahead).any() else 0.0
+        target = float(targets[0]) if (targets := counts[ended & ahead]).size else 0.0
         if target and ended[counts >= target].all() and target > self._cover:
             self.held, self.top = int(min(target, MAX_COUNT)), target + self.jump
             return
@@ -119,9 +121,9 @@ class LineSurvey:
 
     def _judge_the_far_end(self, counts: Floats, trends: Ints) -> bool:
         """Whether the drift points up there. That need not make a runaway."""
-        decided = (np.abs(trends) == 1) | (trends == _STILL)
-        if not decided.size:
+        if not trends.size or trends[-1] == _FALLING:
             return False
+        decided = (np.abs(trends) == 1) | (trends == _STILL)
         # Where the fluxes differ by less than their rounding, the last count that can tell decides, if it is large.
         last = np.flatnonzero(decided)[-1:]
         is_rising = bool(((trends[last] == _RISING) & (decided[-1] | (counts[last] > 1e6))).any())

@@ -12,9 +12,8 @@ RAY = np.concatenate([np.arange(24.0), np.geomspace(24, 1e12, 600).round()])
 
 def breakpoints(system: System) -> Floats:
     """Counts next to the scheme's own constants, where a threshold or a narrow feature of a rate would be."""
-    constants = np.abs(system.constants)
-    near = np.floor(constants[(constants >= 2) & (constants < MAX_COUNT)])
-    return np.concatenate([near - 1, near, near + 1])
+    near = [size // 1 for size in map(abs, system.constants.tolist()) if 2 <= size < MAX_COUNT]
+    return np.array([count + shift for shift in (-1, 0, 1) for count in near])
 
 
 def with_crossings(
