@@ -1,13 +1,15 @@
-"""The cache of compiled code."""
+"""Compiling, and the cache of compiled code."""
 
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mesolve
+from mesolve._kernels import kernel
 
 CALLEE = "from mesolve._kernels import kernel\n@kernel\ndef value():\n    return {}\n"
 CALLER = (
@@ -68,3 +70,33 @@ rehearsal.several_species()
 print(*(function.__name__ for function, _ in versions() - real))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []
+
+
+def shuffle(cube, flags, small, strided):
+    """Every kind of element access that the lean pipeline compiles itself, and some that it leaves to Numba."""
+    total = 0.0
+    for i in range(-2, 2):
+        total += cube[i, -1, np.uint32(i + 2)] + strided[i] + small[small[i]] + cube[i][0, 1]
+        cube[-i - 1, i, i], flags[i], small[i] = small[i], cube[0, 0, i] > 2, (total > 40) - 1
+    flags[0], cube[1, 0] = total, 7
+    return total if flags[-1] else -total
+
+
+def test_compiled_indexing_is_pythons():
+    def arrays():
+        return np.arange(24.0).reshape(2, 3, 4), np.zeros(5, bool), np.int32([1, -2, 0, -1]), np.arange(12.0)[::3]
+
+    compiled, interpreted = arrays(), arrays()
+    assert kernel(shuffle)(*compiled) == shuffle(*interpreted)
+    np.testing.assert_equal(compiled, interpreted)
+
+
+def test_a_users_own_numba_code_compiles_as_ever():
+    script = """
+import numba, numpy as np
+from mesolve._kernels import kernel
+def ours(n): return np.zeros(n).size + max(n, 2)
+def theirs(n): return (np.zeros(n) + np.full(n, 2.0) * max(n, 2)).sum()
+print(kernel(ours)(3), numba.njit(theirs)(3))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["6", "18.0"]

@@ -230,6 +230,12 @@ def run(program: Program, k: int, counts: Floats, time: float, stack: Floats) ->
     return top
 
 
+@leaf
+def run_seldom(program: Program, k: int, counts: Floats, time: float, stack: Floats) -> float:
+    """`run` as a real call. Each copy of the interpreter that is merged into a kernel lengthens its compiling."""
+    return run(program, k, counts, time, stack)
+
+
 @inlined
 def propensity(network: Network, r: int, counts: Floats, time: float, stack: Floats) -> float:
     """Reaction r's propensity: zero where reactants are lacking. Counts need not be whole."""

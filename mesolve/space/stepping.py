@@ -7,7 +7,7 @@ import numpy as np
 
 from mesolve._kernels import Bools, Floats, Int32s, Ints, inlined, leaf
 from mesolve.linalg.wide import plus, times, widen
-from mesolve.model.program import STACK_SIZE, Network, has_ended, propensity, run
+from mesolve.model.program import STACK_SIZE, Network, has_ended, propensity, run_seldom
 from mesolve.model.system import System
 from mesolve.space.channels import Channels
 from mesolve.space.domain import Domain, within_faces
@@ -84,11 +84,11 @@ def apply_resets(network: Network, resets: Resets, origin: Floats, state: Floats
     """Fire the resets that the move from `origin` to `state` triggers. Returns a faulty one, or -1."""
     program, last = network.program, -1
     for k in range(resets.triggers.size):
-        resets.holds[k] = run(program, resets.triggers[k], origin, time, stack) > 0.0
+        resets.holds[k] = run_seldom(program, resets.triggers[k], origin, time, stack) > 0.0
     for _ in range(_LONGEST_CASCADE):
         last = -1
         for k in range(resets.triggers.size):
-            holds = run(program, resets.triggers[k], state, time, stack) > 0.0
+            holds = run_seldom(program, resets.triggers[k], state, time, stack) > 0.0
             resets.fires[k], resets.holds[k] = holds and not resets.holds[k], holds
         for row in range(len(resets.assignments)):
             k = resets.assignments[row, 0]
@@ -98,7 +98,7 @@ def apply_resets(network: Network, resets: Resets, origin: Floats, state: Floats
                 last = k
                 for s in range(state.size):
                     resets.before[s] = state[s]
-            value = run(program, resets.assignments[row, 2], resets.before, time, stack)
+            value = run_seldom(program, resets.assignments[row, 2], resets.before, time, stack)
             if not (0.0 <= value < 2.0**53 and abs(value - np.rint(value)) < 1e-9):
                 return int(k)
             state[resets.assignments[row, 1]] = np.rint(value)

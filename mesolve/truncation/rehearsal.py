@@ -4,12 +4,17 @@ import numpy as np
 
 from mesolve.linalg.chain import Chain
 from mesolve.linalg.classes import Classes
+from mesolve.linalg.directory import Directory
 from mesolve.linalg.regeneration import RegenerativeFactors
 from mesolve.linalg.solver import LinearSolver
 from mesolve.linalg.wide import Wide
 from mesolve.markov.moments import moments
 from mesolve.markov.quasi_stationary import yaglom_limit
+from mesolve.problems.answer import Output
 from mesolve.problems.reports import NO_EXPONENTS
+from mesolve.space.enumeration import sorted_rows
+from mesolve.space.stepping import new_search
+from mesolve.truncation.convergence import changes
 
 _STATES = np.arange(2)
 
@@ -21,6 +26,9 @@ def one_species() -> None:
     factors = RegenerativeFactors(chain, _STATES >= 0, _STATES[:1], LinearSolver("scipy", 1e-2), 1e-2)
     factors.left(chain.exits)
     yaglom_limit(factors, Classes(chain), 0)
+    Directory(chain.comm, chain.points).numbers(chain.points)
+    changes(Output("mte", chain.exits), Output("mte", chain.exits))
+    sorted_rows(new_search(1, 1, 0, 0), _STATES[:0], chain.targets)
 
 
 def several_species() -> None:
@@ -28,10 +36,13 @@ def several_species() -> None:
     from mesolve.linalg.frontal.graph import Graph
     from mesolve.linalg.frontal.schedule import Schedule
     from mesolve.linalg.frontal.tree import Tree
+    from mesolve.truncation.faces import DepthProfile
 
     chain, order = _chain(), _STATES.astype(np.int32)
     tree = Tree.of(Graph.of(chain), order, np.array([[0, 0, 2]]))
-    FrontalFactors(chain, Schedule.of_tree(order, tree)).left(chain.exits)
+    factors = FrontalFactors(chain, Schedule.of_tree(order, tree))
+    DepthProfile.of(chain.comm, np.ones((1, 2)), chain.points, np.zeros(2), _STATES > 0, 1)
+    factors.left(chain.exits)
     one_species()
 
 

@@ -49,8 +49,13 @@ def _verb(name: str, function: str, text: str, *options: Any) -> click.Command:
     @stacked(scheme_arguments, *options, solver_options, layout_option)
     @output_options
     def command(source: str, values: tuple[str, ...], output: Delivery, **chosen: Any) -> None:
+        from mesolve._kernel_cache import rehearsal
+
+        # The scheme comes before the solver's imports, so that on a first run a second process compiles during those.
+        rehearsal.set("mesolve.truncation.rehearsal:one_species")
         with progress(name) if is_first_rank() else silenced():
-            result = getattr(mesolve, function)(load_scheme(source, values), **given(chosen))
+            scheme = load_scheme(source, values)
+            result = getattr(mesolve, function)(scheme, **given(chosen))
         scalars = scalars_of(result) | _at_start(result) | _by_phase(result)
         about = {
             name: result.attrs[name] for name in ("fate", "solver", "engine", "method", "notes") if name in result.attrs

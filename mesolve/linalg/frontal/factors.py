@@ -50,7 +50,7 @@ class FrontalFactors:
             size = schedule.tasks[t].largest
             backward_solve(tree, self._stores[t], left, x, empty(size), Work.up_to(size, width=0))
 
-        with task_pool(parallel=schedule.offsets[-1] > _PARALLEL_SOLVE) as pool:
+        with task_pool(parallel=len(schedule.tasks) > 1 and schedule.offsets[-1] > _PARALLEL_SOLVE) as pool:
             pool.traverse(up, schedule.parents, upward=True)
             pool.traverse(down, schedule.parents, upward=False)
         answer = Wide.zeros(len(given))

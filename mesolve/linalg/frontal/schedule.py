@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,7 @@ LEAF_SIZE = 28
 _SECONDS_PER_FLOP, _SECONDS_PER_ENTRY, _SECONDS_PER_FRONT = 2.5e-11, 2e-9, 4e-6
 # A task must outweigh the cost of handing it over, and end soon after an interrupt.
 SHORTEST_TASK, _LONGEST_TASK = 0.01, 0.1
-_TASKS_PER_TREE = 24
+_TASKS_PER_TREE, _WORTH_SHARING = 24, 10
 _SCALED_BYTES = 16
 SCALES_PER_VALUE = 1 / 16
 
@@ -67,6 +68,8 @@ class Schedule:
         places, lowest = np.zeros((2, sizes.size), np.int64)
         _lay_out(tree.children, sizes, places, lowest)
         grain = min(max(seconds.sum() / _TASKS_PER_TREE, shortest_task), _LONGEST_TASK)
+        # Sharing a front takes kernels of its own, which a small job would spend far longer compiling.
+        grain = math.inf if seconds.sum() < _WORTH_SHARING * shortest_task else grain
         tasks, parents = _tasks(tree, sizes, places, lowest, seconds, grain)
         return Schedule(order, tree, sizes, offsets, places, tasks, parents, flops.sum(), seconds.sum())
 
