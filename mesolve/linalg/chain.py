@@ -115,6 +115,14 @@ class Chain:
         jumps, sources = self.jumps_into(states)
         return sources, self.rates[jumps], self.global_targets(jumps)
 
+    def reached_from(self, states: Bools) -> Bools:
+        """The states on which a jump from these lands."""
+        halo = self.halo
+        landed = np.zeros(self.size + halo.ghosts.size, np.bool_)
+        landed[self.targets[np.repeat(states, np.diff(self.starts))]] = True
+        landed[halo.asked[halo.route.send(landed[self.size :])]] = True
+        return landed[: self.size]
+
     def with_exits(self, exits: Wide) -> Chain:
         return replace(self, exits=exits)
 

@@ -11,8 +11,11 @@ bracket, each used only if the one before was too slow:
 
 With many species and small counts, Gauss-Seidel sweeps alone may reach x, with no solve at all.
 
-A closed bracket does not pin the vector down when the next eigenvalue is very near. So the search is
-repeated from a perturbed start, and the difference between the two answers is the error estimate.
+A closed bracket does not pin the vector down when the next eigenvalue is very near. With one mode there is a bound.
+Scaled to 1 at the mode, x sums the paths since the last visit there, each weighted by exp(rate * its duration), and the
+excursion e sums them unweighted. So a relative change d in the rate, even one that differs from state to state, moves
+no entry of x by more than d max(x / e). Where that is not enough, the search is repeated from a perturbed start, and
+the difference between the two answers is the error estimate.
 """
 
 import math
@@ -25,7 +28,6 @@ from mesolve._kernels import Floats, Int32s, kernel
 from mesolve.linalg.communicator import Communicator
 from mesolve.linalg.krylov import KrylovOptions
 from mesolve.linalg.regeneration import RegenerativeFactors
-from mesolve.linalg.solver import SWEEPS
 from mesolve.linalg.wide import Wide, narrow, over
 
 _ROUNDING = 2.0**-52
@@ -47,13 +49,14 @@ class Decay:
     """`law` sums to one; `time` is 1 / the decay rate; `error` is relative, and may be inf.
 
     If it is left to `confirm`, the error is only the width of the bracket so far: `confirmed` gives the whole.
+    `amplification` is max(x / e) where that is known.
     """
 
     law: Wide
     time: Wide
     error: float
     confirm: "Callable[[Decay], float] | None" = None
-    is_high_barrier: bool = False
+    amplification: float = math.inf
     # Where that is cheap: the law from a perturbed start, of the chain with these further exits.
     with_exits: Callable[[Wide], Wide] | None = None
 
@@ -73,9 +76,12 @@ def slowest_decay(factors: RegenerativeFactors, origin: int, *, irreducible: boo
     if earlier is not None:
         source = source * Wide.of(1e-200) + earlier * Wide.indicator(chain.size, factors.members)
     guess = factors.comm.normalised(factors.left(source, "origin", _LOOSEST))
-    first = search.converge(factors.solver.smoothed(chain, factors.members, guess)[0], search.insists)
+    first = search.converge(search.smoothed(guess), search.insists)
     factors.solver.guesses["eigenvector"] = first.law
-    return Decay(first.law, first.time, first.error + factors.error, search.confirm if first.error < 1 else None)
+    error, amplification = first.error + factors.error, search.amplification(first.law) if has_one_mode else math.inf
+    if (bound := 2 * amplification * (error + 8 * _ROUNDING)) <= factors.solver.rtol / 10:
+        return Decay(first.law, first.time, bound, None, amplification)
+    return Decay(first.law, first.time, error, search.confirm if first.error < 1 else None, amplification)
 
 
 def spread(comm: Communicator, a: Wide, b: Wide) -> float:
@@ -116,7 +122,7 @@ class _PerronSearch:
         error = 4 * share
         for _ in range(_MOST_STEPS):
             if error <= self._tolerance:
-                return Decay(law, Wide.of(1.0) / rate, factors.error + error, is_high_barrier=True)
+                return Decay(law, Wide.of(1.0) / rate, factors.error + error, amplification=1.0)
             tolerance = min(self._tolerance / (8 * share), _LOOSEST)
             rest = rate * factors.stopped.left(law, "image", tolerance)
             if not (share := comm.max((rest / law).to_float())) < _FAST_CONTRACTION:
@@ -125,28 +131,37 @@ class _PerronSearch:
             rate, error = comm.total(law * factors.exits), 5 * share * (spread(comm, law, before) + tolerance)
         return None
 
+    def amplification(self, law: Wide) -> float:
+        """The law is nowhere a smaller multiple of the excursion than at the mode."""
+        excursion = self._comm.normalised(self._factors.excursions[0])
+        return 1 + spread(self._comm, law, excursion)
+
     def by_sweeps(self) -> Decay | None:
         """None unless a rough law was swept out quickly, and further sweeps reach rounding."""
-        factors, solver = self._factors, self._solver
-        solver.eigensolver.name = solver.eigensolver.name.replace(SWEEPS, "inverse iteration")
-        if (rough := solver.guesses.get("rough law")) is None or (
-            len(rough) < _WORTH_SWEEPING and not solver.is_iterative
-        ):
+        factors, solver, rough = self._factors, self._solver, self._solver.rough_law
+        if rough is None or (len(rough) < _WORTH_SWEEPING and not solver.is_iterative):
             return None
-        law, change = solver.smoothed(factors.chain, factors.members, rough, self._tolerance / _SWEEP_GAIN)
-        if not change <= self._tolerance / _SWEEP_GAIN:
+        if (sweeps := solver.sweeps(factors.chain, factors.members)) is None:
+            return None
+        law, change = sweeps.smoothed(rough, self._tolerance / _SWEEP_GAIN)
+        solver.has_swept = change <= self._tolerance / _SWEEP_GAIN
+        if not solver.has_swept:
             return None
 
-        solver.eigensolver.name = SWEEPS
-
-        def again(exits: Wide) -> Wide:
-            chain = factors.chain.with_exits(factors.chain.exits + exits)
-            return solver.smoothed(chain, factors.members, self._perturbed(law), self._tolerance / _SWEEP_GAIN)[0]
+        def again(exits: Wide | None) -> Wide:
+            return sweeps.smoothed(self._perturbed(law), self._tolerance / _SWEEP_GAIN, exits)[0]
 
         def confirm(known: Decay) -> float:
-            return max(known.error, spread(self._comm, again(Wide.zeros(1)), law))
+            return max(known.error, spread(self._comm, again(None), law))
 
-        return Decay(law, Wide.of(1.0) / self._comm.total(law * factors.exits), self._tolerance, confirm, False, again)
+        return Decay(
+            law, Wide.of(1.0) / self._comm.total(law * factors.exits), self._tolerance, confirm, math.inf, again
+        )
+
+    def smoothed(self, law: Wide, tolerance: float = 0.0) -> Wide:
+        """A better guess, if sweeps may be used."""
+        sweeps = self._solver.sweeps(self._factors.chain, self._factors.members)
+        return sweeps.smoothed(law, tolerance)[0] if sweeps else law
 
     def _perturbed(self, law: Wide) -> Wide:
         factors = _pseudo_random(len(law), self._comm.rank + 1)
@@ -171,7 +186,7 @@ class _PerronSearch:
     def confirm(self, known: Decay) -> float:
         """The error of a known answer, by a second search from a perturbed start."""
         factors, comm = self._factors, self._comm
-        law = self._solver.smoothed(factors.chain, factors.members, self._perturbed(known.law), _RETURNED / 100)[0]
+        law = self.smoothed(self._perturbed(known.law), _RETURNED / 100)
         law = comm.normalised(factors.left(law, "image"))
         if spread(comm, law, known.law) <= self._tolerance:
             return max(known.error, spread(comm, law, known.law))
@@ -230,7 +245,8 @@ class _PerronSearch:
             return None
         vector = vector if values.size else of_ones
         peak = max(comm.max(vector), comm.min(vector), key=abs)
-        result = self._step(self._step(comm.normalised(scale * Wide.of(np.maximum(vector / peak, 1e-13)))).law)
+        result = self._step(comm.normalised(scale * Wide.of(np.maximum(vector / peak, 1e-13))))
+        result = result if result.error <= self._noise else self._step(result.law)
         return result if basis == _KRYLOV_BASIS or result.error <= self._tolerance else None
 
     def _shifted(self, current: Decay) -> Decay:

@@ -1,7 +1,7 @@
 """What the mathematics needs of a linear solver, and the direct method that provides it by elimination."""
 
 import math
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -16,9 +16,11 @@ from mesolve.linalg.elimination import analyse
 from mesolve.linalg.krylov import Eigensolver
 from mesolve.linalg.wide import Wide
 
+if TYPE_CHECKING:
+    from mesolve.linalg.iterative.smoothing import GaussSeidel
+
 # A tolerance that asks for the orders of magnitude only.
 ROUGH = 1.0
-SWEEPS = "Gauss-Seidel"
 # The iterative method's time for one cut, taken high: elimination's is certain, and iteration's is not.
 _START_SECONDS, _SECONDS_PER_JUMP = 5.0, 5e-6
 # The peak of a whole iterative solve, as validation/benchmark_scaling.py measures it.
@@ -59,6 +61,9 @@ class LinearSolver:
     def __init__(self, engine: str, rtol: float, rival_ranks: int = 0) -> None:
         self.eigensolver, self.rtol, self.rival_ranks = Eigensolver(engine), rtol, rival_ranks
         self.guesses: dict[str, Wide] = {}
+        # On the present chain: the law that a few sweeps gave, and whether further ones settled it with no solve.
+        self.rough_law: Wide | None = None
+        self.has_swept = False
         self._largest = (0, "banded")
 
     def factorise(self, chain: Chain, members: Bools, stops: Bools | None = None, tolerance: float = 0.0) -> Factors:
@@ -83,21 +88,21 @@ class LinearSolver:
 
     def move_on(self, transfer: Transfer | None) -> None:
         """The next chain has other states. `transfer` carries values to them; with None, nothing is carried."""
-        self.guesses.pop("rough law", None)
+        self.rough_law, self.has_swept = None, False
         self.guesses = {name: transfer(guess) for name, guess in self.guesses.items()} if transfer else {}
 
-    def smoothed(self, chain: Chain, members: Bools, law: Wide, tolerance: float = 0.0) -> tuple[Wide, float]:
-        """A better guess at the slowest decay's law, by sweeps if they may be used; and its last relative change."""
-        if not (self.is_iterative or (self.rival_ranks and "rough law" in self.guesses)):
-            return law, math.inf
-        from mesolve.linalg.iterative.smoothing import smoothed_eigenvector
+    def sweeps(self, chain: Chain, members: Bools) -> "GaussSeidel | None":
+        """None unless they may be used."""
+        if not (self.is_iterative or (self.rival_ranks and self.rough_law is not None)):
+            return None
+        from mesolve.linalg.iterative.smoothing import GaussSeidel
 
         self.release()
-        return smoothed_eigenvector(chain.killed(members), law, tolerance)
+        return GaussSeidel(chain, members)
 
     def details(self) -> dict[str, Any]:
         """What really ran, for a result's attributes."""
-        if self.eigensolver.name == SWEEPS:
+        if self.has_swept:
             return {"engine": self.eigensolver.engine, "method": "iterative"}
         return {"engine": self.eigensolver.engine, "method": "direct", "elimination": self._largest[1]}
 

@@ -92,7 +92,7 @@ class PreciseAnswer(Answer):
 
     def with_open_cut(self) -> list[Output] | None:
         """Only an estimate from single excursions is a sum of wide numbers, which can be magnified."""
-        is_local = isinstance(self.rounded, LawAnswer) and self.rounded.is_local
+        is_local = isinstance(self.rounded, LawAnswer) and self.rounded.amplification == 1
         is_solved = all(output.precise is None or output.precise.values is not None for output in self.outputs)
         return self.rounded.with_open_cut() if is_solved and is_local else None
 

@@ -33,6 +33,7 @@ LOW_BARRIER = 4.0
 _SMALL_COUNT = 20
 _SUMS = ("mean_count", "variance", "flux")
 _MOST_GOALS = 8
+_MOST_AMPLIFIED = 1e3
 
 
 @dataclass
@@ -50,15 +51,16 @@ class LawAnswer(Answer):
     sums: list[tuple[str, Moments, int]]
     is_rare: Bools
     findings: Findings
-    # Whether the process regenerates so often that the cut acts on the law only through single excursions.
-    is_local: bool = False
+    # The cut acts on the law through single excursions from the mode, at most this many times over.
+    amplification: float = math.inf
     with_exits: Callable[[Wide], Wide] | None = None
 
     def with_open_cut(self) -> list[Output] | None:
         space, factors = self.space, self.factors
-        if not (self.is_local or self.with_exits) or space.system.structure.reports:
+        amplification = 1.0 if self.with_exits else self.amplification
+        if not amplification <= _MOST_AMPLIFIED or space.system.structure.reports:
             return None
-        extra = self._from_cut * Wide.of(OPEN_CUT_SAFETY)
+        extra = self._from_cut * Wide.of(OPEN_CUT_SAFETY * amplification)
         if self.request.magnification:
             extra = extra * Wide.from_log10(np.array([self.request.magnification]))
         if self._is_negligible_in_sums(extra):
@@ -152,9 +154,9 @@ class LawProblem(Problem):
         members, modes = ~(space.ended & self.absorbing), space.nearest(findings.modes)
         if space.chain.is_staged or modes.size != 1 or np.count_nonzero(space.classes.containing(members)) > 1:
             return None
-        if (law := rough_eigenvector(space.chain.killed(members), members, space.chain.halo.marks(modes))) is None:
+        if (law := rough_eigenvector(space.chain, members, space.chain.halo.marks(modes))) is None:
             return None
-        solver.guesses["rough law"] = law
+        solver.rough_law = law
         return below_peak(space.comm, law.log10())
 
 
@@ -178,7 +180,7 @@ def law_answer(
         numbers = space.chain.halo.numbers(anchors)
         answer.start_matters, is_one_mode = numbers.size > 1, factors.states.tolist() == numbers.tolist()
         answer.ends = [space.chain.halo.marks(n) for n in numbers[:_MOST_GOALS] if not is_one_mode]
-        answer.is_local = is_one_mode and not answer.start_matters
+        answer.amplification = 1.0 if is_one_mode and not answer.start_matters else math.inf
     return answer
 
 

@@ -19,6 +19,8 @@ from mesolve.space.statespace import StateSpace
 _FAST_ENOUGH = 2 - 1e-3
 # A cut that lacks so many decades could not agree with a later one. It is looked for among more states than this.
 _LACKING_DECADES, _COSTLY_STATES = 5.0, 30_000
+# A low barrier amplifies what the cut does, typically by less than this.
+_AMPLIFIED_DECADES = 3.0
 
 
 class QuasiStationaryProblem(LawProblem):
@@ -53,7 +55,7 @@ class QuasiStationaryProblem(LawProblem):
         if (depth := below_peak(space.comm, law.log10()))[space.exposed].min() > self.request.needed - _LACKING_DECADES:
             return None
         self._looked_at = None
-        return depth
+        return depth * (self.request.needed / (self.request.needed + _AMPLIFIED_DECADES))
 
     def solve(self, space: StateSpace, solver: LinearSolver, findings: Findings) -> Answer:
         _require_certain_end(space)
@@ -67,7 +69,7 @@ class QuasiStationaryProblem(LawProblem):
         decay = yaglom_limit(factors, space.classes, space.start)
         answer = law_answer(self.request, space, findings, decay.law, factors, _checked(decay.error, solver.rtol))
         answer.confirm = lambda: _checked(decay.confirmed(), solver.rtol)
-        answer.is_local, answer.with_exits = decay.is_high_barrier, decay.with_exits
+        answer.amplification, answer.with_exits = decay.amplification, decay.with_exits
         answer.outputs.append(Output("mte", decay.time, essential=True))
         if self.arguments.get("relaxation"):
             time, error = relaxation_to_decay(factors, space.classes)

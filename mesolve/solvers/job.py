@@ -70,11 +70,12 @@ class Job:
         solution = solution_of(self.scheme, kind.name, system, truncated, self.options.digits)
         solution.parameters = tuple(self.options.sensitivity or ())
         has_eigenvalue = "mte" in solution.scalars or "relaxation_time" in solution.scalars
+        eigensolver = "Gauss-Seidel" if solver.has_swept else solver.eigensolver.name
         solution.details = {
             "until": to_text(system.structure.until) if kind.absorbing else None,
             **self.options.recorded(),
             **solution.details,
             **solver.details(),
-            "eigensolver": solver.eigensolver.name if has_eigenvalue else None,
+            "eigensolver": eigensolver if has_eigenvalue else None,
         }
         return solution

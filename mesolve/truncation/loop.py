@@ -23,6 +23,7 @@ from mesolve.truncation.constants import (
     AGREEMENT,
     COSTLY_STATES,
     ESTIMATED,
+    LOOKING_BEYOND,
     MOST_CUTS,
     MOST_MODES,
     SPARE_DECADES,
@@ -169,12 +170,23 @@ class Truncation:
             if (depth := problem.rough_depth(space, solver, self.findings)) is None:
                 return
             if (reached := space.comm.min(depth[space.exposed])) >= needed:
+                self._trim(space, solver, depth)
                 return
-            refinement.plan(space, Review(space.exposed, reached, needed, False, depth))
+            # A further look costs more than a domain that is too deep, if that will be trimmed.
+            aim = needed + LOOKING_BEYOND * (solver.rough_law is not None)
+            refinement.plan(space, Review(space.exposed, reached, aim, False, depth))
             self._space = None
             del space
             solver.move_on(None)
             self._space = refinement.next_space()
+
+    def _trim(self, space: StateSpace, solver: LinearSolver, depth: Floats) -> None:
+        """Faces fit a law loosely: most states lie far too deep."""
+        assert self.refinement
+        if (trimmed := self.refinement.trimmed(space, depth)) is not space and solver.rough_law is not None:
+            rough_law = space.directory.transfer(trimmed.chain.points)(solver.rough_law)
+            solver.move_on(None)
+            self._space, solver.rough_law = trimmed, rough_law
 
     def _prepare_iteration(self, problem: Problem, solver: LinearSolver) -> None:
         """Iteration needs the modes even where there is no cut to shape, and gains most from a good first domain."""

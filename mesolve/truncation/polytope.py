@@ -25,6 +25,7 @@ from mesolve.truncation.constants import (
     SEARCHED_FOR_AN_END,
     SOLVED_WHOLE,
     SOLVED_WHOLE_ACYCLIC,
+    TRIMMED_BEYOND,
 )
 from mesolve.truncation.faces import DepthProfile
 from mesolve.truncation.refinement import Refinement, Review
@@ -42,6 +43,7 @@ _AIM = 1.1
 _LARGE_COUNTS = (20, 150)  # for two species, and for more
 _NEARLY_THERE, _SMALL_SPACE = 7, 150
 _CONFIRMING_DECADES, _FAR_ENOUGH = 3, 100.0
+_WORTH_TRIMMING = 0.7
 # An initial domain that does not connect the start with the target is widened so often, up to this size.
 _WIDENINGS, _WIDEST = 3, 300_000
 # Boxes up to these sizes, for two species and for more, are filled down to zero: in an initial domain that is
@@ -114,6 +116,7 @@ class PolytopeRefinement(Refinement):
         self._poisson = _POISSON_SPREAD * np.eye(self._free.size)
         self._round, self._has_only_grown, self.is_heavy = 0, False, False
         self._far_enough = _FAR_ENOUGH + request.decades
+        self._trimming_depth = request.needed + TRIMMED_BEYOND
         self._history: list[tuple[float, float]] = []
         self._extents: list[Floats] = []
         # An initial domain that holds a way from the start to the target.
@@ -148,11 +151,28 @@ class PolytopeRefinement(Refinement):
             augment(space, self.centres)
         return space
 
+    def trimmed(self, space: StateSpace, depth: Floats) -> StateSpace:
+        request, level = self.request, self._trimming_depth
+        if request.cover.max() >= 0 or request.system.structure.reports or space.total < COSTLY_STATES:
+            return space
+        if space.holds_start(depth >= level) or space.comm.count(depth < level) > _WORTH_TRIMMING * space.total:
+            return space
+        # With all that they jump to, so that the cut passes only through deeper states.
+        kept = (depth < level) | space.chain.reached_from(depth < level)
+        smaller = space.without(~kept)
+        upstream = smaller.classes.marks_upstream(smaller.classes.containing(smaller.at_start))
+        if not upstream.all():
+            smaller = smaller.without(upstream[smaller.classes.labels] == 0)
+        return space if smaller.holds_start(smaller.never_ending) and request.absorbing else self._prepared(smaller)
+
     def review(self, space: StateSpace, answer: Answer) -> Review:
         depth, wanted, needed = answer.importance()
         depth[space.at_start] = np.minimum(depth[space.at_start], needed - 2)
         reached = space.comm.min(depth[space.exposed])
         confirms = self._has_only_grown and reached >= min(self._history[-1][1] + DEEPER, self._far_enough)
+        # A far shallower cut shows that more than the law's own depth matters, and nothing may be trimmed.
+        lacking = max(needed - reached, 0.0)
+        self._trimming_depth += _CONFIRMING_DECADES + lacking if lacking < _NEARLY_THERE else math.inf
         return Review(wanted, reached, needed, confirms, depth)
 
     def trusted(self, answer: Answer, review: Review) -> Bools:

@@ -48,6 +48,10 @@ class Refinement(ABC):
     def trusted(self, answer: Answer, review: Review) -> Bools:
         """The states that a result may keep beyond those wanted, if they agree with the cut before."""
 
+    def trimmed(self, space: StateSpace, depth: Floats) -> StateSpace:
+        """The space without the states that a rough `depth` shows to be needless, if that is worth it."""
+        return space
+
     def heavy_species(self) -> Ints:
         """Those in which the tail is heavy."""
         return self.request.system.conservation.free

@@ -98,7 +98,7 @@ class IterativeFactors:
             return source
         name, refinement = f"{self._number} {side} {name}", self._refinement_for(side)
         guesses = self._solver.guesses
-        guess = guesses.pop(name, guesses.get("rough law") if side == "left" and "excursion" in name else None)
+        guess = guesses.pop(name, self._solver.rough_law if side == "left" and "excursion" in name else None)
         estimate = self._estimate(side, source, guess)
         if tolerance >= ROUGH:
             x = refinement.rough(source, estimate, self._find_trap)

@@ -87,12 +87,16 @@ class Rows:
         return values
 
 
-def rows_of(chain: Chain) -> Rows:
-    halo, values = chain.halo, doubles(chain.rates)
+def foreign_jumps(chain: Chain) -> tuple[Ints, Ints]:
+    """The jumps to other ranks, and the states that they leave."""
     if chain.targets.size + chain.size >= 2**31:
         raise SolveError(f"one rank would hold {chain.targets.size:,} jumps, and the limit is 2^31. Use more ranks.")
     foreign = np.flatnonzero(chain.targets >= chain.size)
-    sources = np.searchsorted(chain.starts, foreign, side="right") - 1
+    return foreign, np.searchsorted(chain.starts, foreign, side="right") - 1
+
+
+def rows_of(chain: Chain) -> Rows:
+    halo, values, (foreign, sources) = chain.halo, doubles(chain.rates), foreign_jumps(chain)
     outer = sources, halo.ghosts[chain.targets[foreign] - chain.size], values[foreign]
     # Each row gains a zero on its diagonal, into which its jumps to other ranks are merged.
     columns = chain.targets.copy()
