@@ -9,8 +9,6 @@ bracket, each used only if the one before was too slow:
 3. Inverse iteration shifted by the bracket's end (Noda 1971; Alfa, Xue and Ye 2002), for iterates that are
    still off by many decades. It needs an elimination at each step.
 
-With many species and small counts, Gauss-Seidel sweeps alone may reach x, with no solve at all.
-
 A closed bracket does not pin the vector down when the next eigenvalue is very near. With one mode there is a bound.
 Scaled to 1 at the mode, x sums the paths since the last visit there, each weighted by exp(rate * its duration), and the
 excursion e sums them unweighted. So a relative change d in the rate, even one that differs from state to state, moves
@@ -37,9 +35,6 @@ _KRYLOV_ROUNDS = (3, 10)
 _KRYLOV_BASIS, _KRYLOV_RESTARTS = 20, 8
 _SHIFTED_STEPS, _NEARLY_CLOSED = 400, 1e-10
 _LOOSEST = 1e-5
-# The error that sweeps leave is taken as this many times their last change, until a second search has measured it.
-_SWEEP_GAIN = 30
-_WORTH_SWEEPING = 30_000
 # A perturbed search has met no slow mode if it closes its bracket to the first, within the second of the answer.
 _RETURNED, _NEAR = 1e-8, 1e-6
 
@@ -57,8 +52,6 @@ class Decay:
     error: float
     confirm: "Callable[[Decay], float] | None" = None
     amplification: float = math.inf
-    # Where that is cheap: the law from a perturbed start, of the chain with these further exits.
-    with_exits: Callable[[Wide], Wide] | None = None
 
     def confirmed(self) -> float:
         return self.confirm(self) if self.confirm else self.error
@@ -68,8 +61,7 @@ def slowest_decay(factors: RegenerativeFactors, origin: int, *, irreducible: boo
     """The state with the global number `origin` must lie in the slowest class, and lead to all members."""
     search, chain = _PerronSearch(factors), factors.chain
     has_one_mode, earlier = irreducible and factors.states.size == 1, factors.solver.guesses.pop("eigenvector", None)
-    is_simple = has_one_mode and not search.insists
-    if is_simple and (decay := search.by_sweeps() or (earlier is None and search.from_excursion())):
+    if has_one_mode and earlier is None and not search.insists and (decay := search.from_excursion()):
         return decay
     # The time spent in each state from one start already has tails of the right shape.
     source = Wide.indicator(chain.size, chain.halo.marks(factors.states if has_one_mode else origin))
@@ -89,6 +81,11 @@ def spread(comm: Communicator, a: Wide, b: Wide) -> float:
     extremes = comm.allgather(_extreme_ratios(a.mantissa, a.exponent, b.mantissa, b.exponent))
     least, most = min(pair[0] for pair in extremes), max(pair[1] for pair in extremes)
     return (most - least) / least if 0 < least <= most < math.inf else math.inf
+
+
+def perturbed(comm: Communicator, law: Wide, size: float = 1.0) -> Wide:
+    """Each entry times a fixed number from 1 to 1 + `size`."""
+    return comm.normalised(law * Wide.of(1 + size * _pseudo_random(len(law), comm.rank + 1)))
 
 
 def bracket_tolerance(rtol: float, states: int) -> float:
@@ -136,36 +133,10 @@ class _PerronSearch:
         excursion = self._comm.normalised(self._factors.excursions[0])
         return 1 + spread(self._comm, law, excursion)
 
-    def by_sweeps(self) -> Decay | None:
-        """None unless a rough law was swept out quickly, and further sweeps reach rounding."""
-        factors, solver, rough = self._factors, self._solver, self._solver.rough_law
-        if rough is None or (len(rough) < _WORTH_SWEEPING and not solver.is_iterative):
-            return None
-        if (sweeps := solver.sweeps(factors.chain, factors.members)) is None:
-            return None
-        law, change = sweeps.smoothed(rough, self._tolerance / _SWEEP_GAIN)
-        solver.has_swept = change <= self._tolerance / _SWEEP_GAIN
-        if not solver.has_swept:
-            return None
-
-        def again(exits: Wide | None) -> Wide:
-            return sweeps.smoothed(self._perturbed(law), self._tolerance / _SWEEP_GAIN, exits)[0]
-
-        def confirm(known: Decay) -> float:
-            return max(known.error, spread(self._comm, again(None), law))
-
-        return Decay(
-            law, Wide.of(1.0) / self._comm.total(law * factors.exits), self._tolerance, confirm, math.inf, again
-        )
-
     def smoothed(self, law: Wide, tolerance: float = 0.0) -> Wide:
         """A better guess, if sweeps may be used."""
         sweeps = self._solver.sweeps(self._factors.chain, self._factors.members)
         return sweeps.smoothed(law, tolerance)[0] if sweeps else law
-
-    def _perturbed(self, law: Wide) -> Wide:
-        factors = _pseudo_random(len(law), self._comm.rank + 1)
-        return self._comm.normalised(law * Wide(factors, np.zeros(len(law), np.int32)))
 
     def converge(self, start: Wide, insist: bool, enough: float = 0.0) -> Decay:
         """To the width that the tolerance needs, or to `enough`."""
@@ -186,7 +157,7 @@ class _PerronSearch:
     def confirm(self, known: Decay) -> float:
         """The error of a known answer, by a second search from a perturbed start."""
         factors, comm = self._factors, self._comm
-        law = self.smoothed(self._perturbed(known.law), _RETURNED / 100)
+        law = self.smoothed(perturbed(comm, known.law), _RETURNED / 100)
         law = comm.normalised(factors.left(law, "image"))
         if spread(comm, law, known.law) <= self._tolerance:
             return max(known.error, spread(comm, law, known.law))
@@ -271,11 +242,11 @@ class _PerronSearch:
 
 @kernel
 def _pseudo_random(size: int, state: int) -> Floats:
-    """Fixed numbers from 1 to 2."""
+    """Fixed numbers from 0 to 1."""
     values = np.empty(size)
     for i in range(size):
         state = (state * 1103515245 + 12345) & (2**31 - 1)
-        values[i] = 1.0 + state / 2.0**31
+        values[i] = state / 2.0**31
     return values
 
 

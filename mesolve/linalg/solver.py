@@ -93,7 +93,7 @@ class LinearSolver:
 
     def sweeps(self, chain: Chain, members: Bools) -> "GaussSeidel | None":
         """None unless they may be used."""
-        if not (self.is_iterative or (self.rival_ranks and self.rough_law is not None)):
+        if chain.is_staged or not (self.is_iterative or (self.rival_ranks and self.rough_law is not None)):
             return None
         from mesolve.linalg.iterative.smoothing import GaussSeidel
 

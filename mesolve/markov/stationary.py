@@ -25,8 +25,10 @@ class StationaryLaw:
     factors: RegenerativeFactors
 
 
-def stationary_law(chain: Chain, classes: Classes, start: Bools, modes: Ints, solver: LinearSolver) -> StationaryLaw:
-    """For a chain with no exits. A mode serves as the anchor of its class."""
+def stationary_law(
+    chain: Chain, classes: Classes, start: Bools, modes: Ints, solver: LinearSolver, known: Wide | None = None
+) -> StationaryLaw:
+    """For a chain with no exits. A mode serves as the anchor of its class. A law that is `known` takes no solve."""
     comm, halo, size, labels = chain.comm, chain.halo, chain.size, classes.labels
     closed = classes.closed()
     priority = halo.first + np.arange(size, dtype=np.float64) + halo.total * halo.marks(modes)
@@ -34,7 +36,7 @@ def stationary_law(chain: Chain, classes: Classes, start: Bools, modes: Ints, so
     # An anchor that nothing leaves has no excursion; any holding time will do for it.
     chain = chain.with_exits(Wide.indicator(size, anchors & chain.is_still()))
     factors = RegenerativeFactors(chain, np.ones(size, np.bool_), modes, solver, solver.rtol / 40, stops=anchors)
-    law = factors.left(Wide.indicator(size, anchors), "cycle")
+    law = factors.left(Wide.indicator(size, anchors), "cycle") if known is None else known
     if np.count_nonzero(closed) > 1:
         chances = chain.inflow(factors.left(Wide.indicator(size, start), "start"), anchors)
         weights, cycles = (comm.add(values.sum_by(labels, classes.count)) for values in (chances, law))

@@ -151,7 +151,7 @@ class PreciseProblem(Problem):
 
     def _answer(self, rounded: Answer) -> PreciseAnswer:
         if isinstance(rounded, LawAnswer):
-            rounded.with_exits = None
+            rounded.swept = None
         parts = (rounded.outputs, rounded.solved, rounded.error, rounded.tails)
         return PreciseAnswer(*parts, rounded, self.request, confirm=rounded.confirm)
 

@@ -4,7 +4,7 @@ Each is a sum over the law, so it depends on the states where its terms are larg
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +16,7 @@ from mesolve.linalg.solver import ROUGH, LinearSolver
 from mesolve.linalg.wide import Wide
 from mesolve.markov.importance import below_peak, feeding_depth, path_depth, route_depth
 from mesolve.markov.moments import Moments, Signed, marginal, moments
+from mesolve.markov.swept import SweptLaw, swept_law
 from mesolve.problems.answer import OPEN_CUT_SAFETY, Answer, Findings, Importance, Output, Problem, significant
 from mesolve.problems.flux import UNEVEN, by_reaction, far_states, log10_terms, mean_rates
 from mesolve.problems.reports import NO_EXPONENTS, log10_distances, log10_sizes, report_values, values_under
@@ -53,11 +54,11 @@ class LawAnswer(Answer):
     findings: Findings
     # The cut acts on the law through single excursions from the mode, at most this many times over.
     amplification: float = math.inf
-    with_exits: Callable[[Wide], Wide] | None = None
+    swept: SweptLaw | None = None
 
     def with_open_cut(self) -> list[Output] | None:
         space, factors = self.space, self.factors
-        amplification = 1.0 if self.with_exits else self.amplification
+        amplification = 1.0 if self.swept else self.amplification
         if not amplification <= _MOST_AMPLIFIED or space.system.structure.reports:
             return None
         extra = self._from_cut * Wide.of(OPEN_CUT_SAFETY * amplification)
@@ -85,13 +86,9 @@ class LawAnswer(Answer):
     @cached_property
     def _from_cut(self) -> Wide:
         """The part of the law that has touched the cut since it last left a mode."""
-        if not self.with_exits:
-            return self.factors.stopped.left(self.space.leaks * self.law, "from the cut", ROUGH)
-        shares = np.abs((self.with_exits(self.space.leaks) / self.law).to_float() - 1)
-        # That search was also the second one, which vouches for the first.
-        if (error := self.space.comm.max(shares[significant(self.space, self.law)])) <= self.error:
-            self.confirm = lambda: error
-        return self.law * Wide.of(np.maximum(shares - self.error, 0.0))
+        if self.swept:
+            return self.swept.from_cut
+        return self.factors.stopped.left(self.space.leaks * self.law, "from the cut", ROUGH)
 
     @property
     def _exit_flux(self) -> float:
@@ -104,7 +101,11 @@ class LawAnswer(Answer):
         own = below_peak(comm, logs)
         depth = own
         # Behind a low barrier, the routes to the end are no rarer than the tails.
-        if self.ends is not None or comm.max(logs + space.chain.total_rates().log10()) > self._exit_flux + LOW_BARRIER:
+        if self.ends is not None and self.swept:
+            depth = np.minimum(own, below_peak(comm, logs + space.chain.total_rates().log10()))
+        elif (
+            self.ends is not None or comm.max(logs + space.chain.total_rates().log10()) > self._exit_flux + LOW_BARRIER
+        ):
             depth = np.minimum(own, route_depth(factors, goals, start if self.start_matters else None))
         if request.cover.max() >= 0:
             covered = cover_depth(request, space, logs)
@@ -158,6 +159,13 @@ class LawProblem(Problem):
             return None
         solver.rough_law = law
         return below_peak(space.comm, law.log10())
+
+    def swept(self, space: StateSpace, solver: LinearSolver, least_states: int) -> SweptLaw | None:
+        """After a rough look. With fewer than `least_states`, elimination is quicker."""
+        if solver.rough_law is None or (space.total < least_states and not solver.is_iterative):
+            return None
+        members, vital = ~(space.ended & self.absorbing), significant(space, solver.rough_law)
+        return swept_law(space.chain, members, space.leaks, vital, solver)
 
 
 def law_answer(

@@ -4,8 +4,10 @@ import numpy as np
 
 from mesolve._errors import NoQsdError, SolveError
 from mesolve._kernels import Floats
+from mesolve.linalg.perron import Decay
 from mesolve.linalg.regeneration import RegenerativeFactors
 from mesolve.linalg.solver import LinearSolver
+from mesolve.linalg.wide import Wide
 from mesolve.markov.importance import below_peak
 from mesolve.markov.quasi_stationary import yaglom_limit
 from mesolve.markov.relaxation import relaxation_to_decay
@@ -66,10 +68,13 @@ class QuasiStationaryProblem(LawProblem):
             )
         factors, self._looked_at = self._looked_at, None
         factors = factors if factors and factors.chain is space.chain else _factors(space, solver, findings)
-        decay = yaglom_limit(factors, space.classes, space.start)
+        if swept := None if solver.eigensolver.insists else self.swept(space, solver, _COSTLY_STATES):
+            decay = Decay(swept.law, Wide.of(1.0) / space.comm.total(swept.law * factors.exits), swept.error)
+        else:
+            decay = yaglom_limit(factors, space.classes, space.start)
         answer = law_answer(self.request, space, findings, decay.law, factors, _checked(decay.error, solver.rtol))
         answer.confirm = lambda: _checked(decay.confirmed(), solver.rtol)
-        answer.amplification, answer.with_exits = decay.amplification, decay.with_exits
+        answer.amplification, answer.swept = decay.amplification, swept
         answer.outputs.append(Output("mte", decay.time, essential=True))
         if self.arguments.get("relaxation"):
             time, error = relaxation_to_decay(factors, space.classes)

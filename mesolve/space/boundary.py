@@ -7,7 +7,7 @@ from mesolve.linalg.chain import Chain
 from mesolve.linalg.wide import Wide
 from mesolve.space.statespace import AUGMENTED, StateSpace
 
-_FRACTIONS_BACK = (0.3, 0.2, 0.13, 0.09, 0.06, 0.04)
+_FRACTIONS_BACK = (0.04, 0.06, 0.09, 0.13, 0.2, 0.3)
 
 
 def without_traps(space: StateSpace, modes: Floats) -> StateSpace:
@@ -37,11 +37,11 @@ def augment(space: StateSpace, centres: Floats) -> None:
     distances = np.linalg.norm(np.sqrt(states)[:, np.newaxis] - np.sqrt(centres), axis=2)
     way_back = centres[np.argmin(distances, axis=1)] - states
     for fraction in _FRACTIONS_BACK:
-        found = space.numbers_of(states + np.rint(fraction * way_back).astype(np.int64))
-        usable = (
-            (found >= 0) & (found != rows + halo.first) & (halo.lookup(labels, np.maximum(found, 0)) == labels[rows])
-        )
-        landings[usable] = found[usable]
+        lacking = np.flatnonzero(landings < 0)
+        found = space.numbers_of(states[lacking] + np.rint(fraction * way_back[lacking]).astype(np.int64))
+        usable = (found >= 0) & (found != rows[lacking] + halo.first)
+        usable &= halo.lookup(labels, np.maximum(found, 0)) == labels[rows[lacking]]
+        landings[lacking[usable]] = found[usable]
     rows, landings = rows[landings >= 0], landings[landings >= 0]
     ends, leaks = chain.starts[rows + 1], space.leaks[rows]
     rates = Wide(

@@ -173,7 +173,7 @@ class Truncation:
                 self._trim(space, solver, depth)
                 return
             # A further look costs more than a domain that is too deep, if that will be trimmed.
-            aim = needed + LOOKING_BEYOND * (solver.rough_law is not None)
+            aim = needed + min(LOOKING_BEYOND, 1 + (needed - reached) / 3) * (solver.rough_law is not None)
             refinement.plan(space, Review(space.exposed, reached, aim, False, depth))
             self._space = None
             del space

@@ -153,7 +153,8 @@ class PolytopeRefinement(Refinement):
 
     def trimmed(self, space: StateSpace, depth: Floats) -> StateSpace:
         request, level = self.request, self._trimming_depth
-        if request.cover.max() >= 0 or request.system.structure.reports or space.total < COSTLY_STATES:
+        is_plain = request.cover.max() < 0 and not (request.system.structure.reports or request.system.draws)
+        if not is_plain or space.total < COSTLY_STATES:
             return space
         if space.holds_start(depth >= level) or space.comm.count(depth < level) > _WORTH_TRIMMING * space.total:
             return space

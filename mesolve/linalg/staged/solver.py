@@ -48,9 +48,6 @@ class StagedSolver(LinearSolver):
             return super().factorise(chain, members, stops, tolerance)
         return StagedFactors(chain.killed(members, stops), tolerance or self.rtol / 100, self)
 
-    def smoothed(self, chain: Chain, members: Bools, law: Wide, tolerance: float = 0.0) -> tuple[Wide, float]:
-        return (law, math.inf) if chain.is_staged else super().smoothed(chain, members, law, tolerance)
-
     def details(self) -> dict[str, Any]:
         if not self.is_iterative:
             return super().details()
