@@ -102,7 +102,8 @@ class Chain:
         return np.repeat(np.arange(self.size), np.diff(self.starts))
 
     def global_targets(self, jumps: Ints | slice = slice(None)) -> Ints:
-        halo = self.halo
+        if (halo := self.halo).comm.size == 1:
+            return self.targets[jumps].astype(np.int64)
         return np.append(halo.first + np.arange(self.size), halo.ghosts)[self.targets[jumps]]
 
     def jumps_into(self, states: Bools) -> tuple[Ints, Ints]:

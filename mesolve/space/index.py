@@ -8,7 +8,7 @@ import numpy as np
 from mesolve._kernels import Floats, Int32s, Ints, inlined, leaf
 from mesolve.space.domain import Domain
 
-_MOST_DIRECT_SLOTS = 2**26
+_MOST_DIRECT_SLOTS = 2**27
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -75,4 +75,6 @@ def enter_all(index: Index, states: Floats) -> None:
 def lexicographic_order(index: Index, states: Floats) -> Ints:
     if index.strides.size and index.slots.size < 16 * len(states):
         return index.slots[index.slots > 0].astype(np.int64) - 1
+    if index.strides.size:
+        return np.argsort((states[:, index.free] - index.low[index.free]) @ index.strides)
     return np.lexsort(states[:, index.free[::-1]].T)

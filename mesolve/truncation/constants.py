@@ -49,7 +49,7 @@ FIRST_BURST_DEPTH = 50.0
 COSTLY_STATES = 30_000
 # With several free species, a larger space is looked at roughly before it is solved.
 WORTH_A_LOOK = 5_000
-# In decades below the depth that is needed: the most at which the domain after such a look aims, and where it is trimmed at first.
+# In decades below the depth that is needed: the most that a look aims at, and where its space is trimmed at first.
 LOOKING_BEYOND, TRIMMED_BEYOND = 5.0, 3.0
 MOST_MODES = 12
 MOST_CUTS = 40

@@ -172,8 +172,7 @@ class Truncation:
             if (reached := space.comm.min(depth[space.exposed])) >= needed:
                 self._trim(space, solver, depth)
                 return
-            # A further look costs more than a domain that is too deep, if that will be trimmed.
-            aim = needed + min(LOOKING_BEYOND, 1 + (needed - reached) / 3) * (solver.rough_law is not None)
+            aim = needed if solver.rough_law is None else _aim_after_sweeps(space, reached, needed)
             refinement.plan(space, Review(space.exposed, reached, aim, False, depth))
             self._space = None
             del space
@@ -279,6 +278,16 @@ class Truncation:
         if (reachable := 10.0 ** math.ceil(math.log10(min(best.shortfall, 1.0) / AGREEMENT))) <= 0.1:
             text = f"rtol={self.request.rtol:g} is out of reach: {cause}. rtol={reachable:g} is within reach."
         return NotConvergedError(text, best.shortfall, self.findings.runaway)
+
+
+def _aim_after_sweeps(space: StateSpace, reached: float, needed: float) -> float:
+    """A domain that will be trimmed had better be too deep than need a further look.
+
+    But with many species a guess from a very shallow cut is far too large, while one at half the depth is tiny.
+    """
+    if space.domain.free.size > 3 and reached < needed / 5:
+        return needed / 2
+    return needed + min(LOOKING_BEYOND, 1 + (needed - reached) / 3)
 
 
 def _has_stalled(problem: Problem, space: StateSpace, review: Review, best: Truncated) -> bool:
