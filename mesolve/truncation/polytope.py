@@ -116,7 +116,7 @@ class PolytopeRefinement(Refinement):
         self._poisson = _POISSON_SPREAD * np.eye(self._free.size)
         self._round, self._has_only_grown, self.is_heavy = 0, False, False
         self._far_enough = _FAR_ENOUGH + request.decades
-        self._trimming_depth = request.needed + TRIMMED_BEYOND
+        self._trimming_depth, self._has_trimmed = request.needed + TRIMMED_BEYOND, False
         self._history: list[tuple[float, float]] = []
         self._extents: list[Floats] = []
         # An initial domain that holds a way from the start to the target.
@@ -160,7 +160,7 @@ class PolytopeRefinement(Refinement):
             return space
         # With all that they jump to, so that the cut passes only through deeper states.
         kept = (depth < level) | space.chain.reached_from(depth < level)
-        smaller = space.without(~kept)
+        smaller, self._has_trimmed = space.without(~kept), True
         upstream = smaller.classes.marks_upstream(smaller.classes.containing(smaller.at_start))
         if not upstream.all():
             smaller = smaller.without(upstream[smaller.classes.labels] == 0)
@@ -171,9 +171,10 @@ class PolytopeRefinement(Refinement):
         depth[space.at_start] = np.minimum(depth[space.at_start], needed - 2)
         reached = space.comm.min(depth[space.exposed])
         confirms = self._has_only_grown and reached >= min(self._history[-1][1] + DEEPER, self._far_enough)
-        # A far shallower cut shows that more than the law's own depth matters, and nothing may be trimmed.
-        lacking = max(needed - reached, 0.0)
-        self._trimming_depth += _CONFIRMING_DECADES + lacking if lacking < _NEARLY_THERE else math.inf
+        if self._has_trimmed:
+            # A far shallower cut shows that more than the law's own depth matters, and nothing may be trimmed.
+            lacking = max(needed - reached, 0.0)
+            self._trimming_depth += _CONFIRMING_DECADES + lacking if lacking < _NEARLY_THERE else math.inf
         return Review(wanted, reached, needed, confirms, depth)
 
     def trusted(self, answer: Answer, review: Review) -> Bools:
