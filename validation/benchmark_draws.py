@@ -25,6 +25,7 @@ CASES = [
     (("negative_binomial", 5, 2.5), ("binomial_litter", 20, 0.5), 2, np.inf),
     (("poisson", 2), ("poisson", 3), 50, np.inf),
     (("geometric", 2), ("geometric", 3), 1, 5.0),
+    (("geometric", 10), ("geometric", 10), 1, 5.0),
     (("poisson", 10), ("poisson", 10), 1, 5.0),
 ]
 

@@ -29,7 +29,7 @@ _SETTLED = 3.0
 # An earlier solution serves as the estimate if the two sources are proportional within this factor.
 _SIMILAR = 30.0
 # With more terms than this in a partial sum, a preconditioner pays. It serves until x has moved by the factor.
-_SLOW, _STALE = 40, 1e10
+_SLOW, _STALE = 70, 1e10
 _NEWTON_STEPS, _SMOOTHING_STEPS, _NEAR_DECADES = 16, 3, 0.7
 _BASIS, _MOST_CYCLES, _MOST_IDLE_CYCLES, _DEEPEST_REDUCTION = 60, 60, 4, 1e-9
 _CERTIFIED_FROM, _NOISE, _WORST_CONDITION = 1e-4, 64 * ROUNDING, 1e7
