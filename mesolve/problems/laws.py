@@ -155,7 +155,10 @@ class LawProblem(Problem):
         members, modes = ~(space.ended & self.absorbing), space.nearest(findings.modes)
         if space.chain.is_staged or modes.size != 1 or np.count_nonzero(space.classes.containing(members)) > 1:
             return None
-        if (law := rough_eigenvector(space.chain, members, space.chain.halo.marks(modes))) is None:
+        start = (
+            Wide.indicator(space.size, space.chain.halo.marks(modes)) if solver.rough_law is None else solver.rough_law
+        )
+        if (law := rough_eigenvector(space.chain, members, start)) is None:
             return None
         solver.rough_law = law
         return below_peak(space.comm, law.log10())

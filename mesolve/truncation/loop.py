@@ -14,6 +14,7 @@ from mesolve._kernel_cache import rehearsal
 from mesolve._kernels import Bools, Floats, Ints
 from mesolve._progress import announce
 from mesolve.linalg.communicator import Communicator
+from mesolve.linalg.directory import Directory
 from mesolve.linalg.solver import LinearSolver, TrapError
 from mesolve.linalg.wide import BITS
 from mesolve.problems.answer import Answer, Findings, Output, Problem
@@ -166,26 +167,26 @@ class Truncation:
         refinement, needed = self.refinement, self.request.needed
         while refinement and (space := self.space).total > WORTH_A_LOOK and not space.is_complete:
             if space.domain.free.size == 1 or refinement.is_heavy:
-                return
+                break
             if (depth := problem.rough_depth(space, solver, self.findings)) is None:
-                return
+                break
             if (reached := space.comm.min(depth[space.exposed])) >= needed:
-                self._trim(space, solver, depth)
+                # Faces fit a law loosely: most states lie far too deep.
+                if solver.rough_law is not None and (trimmed := refinement.trimmed(space, depth)) is not space:
+                    self._move_rough_law(solver, space.directory, trimmed)
                 return
             aim = needed if solver.rough_law is None else _aim_after_sweeps(space, reached, needed)
             refinement.plan(space, Review(space.exposed, reached, aim, False, depth))
-            self._space = None
+            directory, self._space = space.directory, None
             del space
-            solver.move_on(None)
-            self._space = refinement.next_space()
+            self._move_rough_law(solver, directory, refinement.next_space())
+        solver.rough_law = None
 
-    def _trim(self, space: StateSpace, solver: LinearSolver, depth: Floats) -> None:
-        """Faces fit a law loosely: most states lie far too deep."""
-        assert self.refinement
-        if (trimmed := self.refinement.trimmed(space, depth)) is not space and solver.rough_law is not None:
-            rough_law = space.directory.transfer(trimmed.chain.points)(solver.rough_law)
-            solver.move_on(None)
-            self._space, solver.rough_law = trimmed, rough_law
+    def _move_rough_law(self, solver: LinearSolver, directory: Directory, space: StateSpace) -> None:
+        """Go on to this space from that of the `directory`. The solver forgets all else."""
+        law, self._space = solver.rough_law, space
+        solver.move_on(None)
+        solver.rough_law = None if law is None else directory.transfer(space.chain.points)(law)
 
     def _prepare_iteration(self, problem: Problem, solver: LinearSolver) -> None:
         """Iteration needs the modes even where there is no cut to shape, and gains most from a good first domain."""

@@ -19,12 +19,15 @@ _ROUGH_CHANGE, _ROUGH_STEPS = 0.05, 40
 _SMALLEST, _MODERATE, _ROUNDING = 1e-250, 1e30, 1e-15
 
 
-def rough_eigenvector(chain: Chain, members: Bools, mode: Bools) -> Wide | None:
-    """Grown from the `mode`, so that tails which have not settled are too thin. None if the sweeps are slow."""
+def rough_eigenvector(chain: Chain, members: Bools, start: Wide) -> Wide | None:
+    """Grown from the mode, or from the law on a smaller cut, so that tails which have not settled are too thin.
+
+    None if the sweeps are slow.
+    """
     comm, rates, exits = chain.comm, chain.rates.to_float(), chain.exits.to_float()[chain.exits.mantissa > 0]
     if not _MODERATE**-1 < min(map(comm.min, (rates, exits))) <= max(map(comm.max, (rates, exits))) < _MODERATE:
         return None
-    start = Wide.of(members * (mode + _SMALLEST**0.5))
+    start = Wide.of(members * (start.to_float() + _SMALLEST**0.5))
     law, change = GaussSeidel(chain, members).smoothed(start, _ROUGH_CHANGE, steps=_ROUGH_STEPS)
     return law if change <= _ROUGH_CHANGE else None
 
