@@ -205,6 +205,11 @@ class Truncation:
         rtol = self.request.rtol
         if doubling is None and (moved := self._open_cut(space, answer, review)):
             errors = [changes(output, moved[output.name, output.label]) for output in answer.outputs]
+            if review.depth is not None and not self.request.by_start:
+                # What leaks may come back anywhere along the cut, and only depth bounds what it then does.
+                is_unsafe = ~review.wanted & (review.depth > review.reached - self.request.margin)
+                for output, error in zip(answer.outputs, errors, strict=True):
+                    error[is_unsafe if output.over == "state" else slice(0)] = np.inf
             judged = self._judged(space, answer, review, errors, AGREEMENT * rtol)
             if not (judged.missing and review.confirms):
                 return judged

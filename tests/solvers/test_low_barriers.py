@@ -95,3 +95,12 @@ def test_sweeps_notice_a_mode_that_they_cannot_move(coupling, is_found):
     assert (swept is not None) == is_found
     if swept:
         np.testing.assert_allclose(swept.law.to_float(), np.repeat([1 / 4, 1 / 12], 3), rtol=swept.error)
+
+
+def test_what_leaks_in_long_jumps_comes_back_through_states_that_never_touch_the_cut(sizes):
+    scheme = parse("0 -> A @ 2\n0 -> 15 A @ 0.005\nA -> B @ 2\nB -> A @ 1\nB -> 0 @ 1\nA + B -> B @ 0.1")
+    found = stationary(scheme).log10_probability
+    exact = stationary(scheme, bounds={name: found[name].size + 50 for name in "AB"}).log10_probability
+    errors = (found - exact).values[np.isfinite(found)] * np.log(10)
+    assert np.abs(errors).max() < 1e-11
+    assert (found > found.max() - 16).sum() == (exact > exact.max() - 16).sum()
