@@ -66,7 +66,11 @@ class Eigensolver:
             self.name = "LAPACK"
             return _sorted(*np.linalg.eig(np.array([operator(unit) for unit in np.eye(start.size)]).T))
         self.name = "ARPACK"
-        return _arpack(operator, start, options)
+        from mesolve.linalg.frontal.task_pool import serial_blas
+
+        # Between ARPACK's calls its threads would spin, on the cores that the solves need.
+        with serial_blas():
+            return _arpack(operator, start, options)
 
 
 def _sorted(values: NDArray[Any], vectors: NDArray[Any]) -> Eigenpairs:

@@ -61,6 +61,20 @@ def _fortran_routine(name: str) -> Any:
     return intrinsic(lambda _, arguments: (types.void(arguments), generate))
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading an entry into the cache. The index need not lie in the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        entry = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        flag = ir.IntType(32)
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+        routine = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        builder.call(routine, [builder.bitcast(entry, cgutils.voidptr_t), flag(0), flag(2), flag(1)])
+
+    return types.void(array, types.intp), generate
+
+
 to_bits = _reinterpretation(types.float64, types.int64)
 from_bits = _reinterpretation(types.int64, types.float64)
 _dgemm, _dgemv = _fortran_routine("dgemm"), _fortran_routine("dgemv")

@@ -20,7 +20,7 @@ LEAF_SIZE = 28
 _SECONDS_PER_FLOP, _SECONDS_PER_ENTRY, _SECONDS_PER_FRONT = 2.5e-11, 2e-9, 4e-6
 # A task must outweigh the cost of handing it over, and end soon after an interrupt.
 SHORTEST_TASK, _LONGEST_TASK = 0.01, 0.1
-_TASKS_PER_TREE, _WORTH_SHARING = 24, 10
+_TASKS_PER_TREE, _WORTH_SHARING = 24, 6
 _SCALED_BYTES = 16
 SCALES_PER_VALUE = 1 / 16
 

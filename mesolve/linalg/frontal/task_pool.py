@@ -63,7 +63,7 @@ class _Blas:
 
 
 _BLAS = _Blas()
-allowed_threads = _BLAS.allowed
+allowed_threads, serial_blas = _BLAS.allowed, _BLAS.serial
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_BLAS.after_fork)
 

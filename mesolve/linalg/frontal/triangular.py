@@ -9,12 +9,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from mesolve._kernels import Floats, Int32s, Ints, leaf
+from mesolve.linalg.frontal.native import prefetch
 from mesolve.linalg.frontal.pivot_blocks import Work, pass_on, take
 from mesolve.linalg.frontal.scaled import ZERO, Panel, Scaled, add, add_product, power, split
 from mesolve.linalg.frontal.tree import Tree
 from mesolve.linalg.wide import BITS, normal
 
 PLAIN = -1
+_PREFETCHED = 1024
 
 
 class Store(NamedTuple):
@@ -83,10 +85,25 @@ def _panels(store: Store, f: int, pivot: int, k: int, size: int, work: Work) -> 
 
 
 @leaf
+def _prefetch(tree: Tree, store: Store, f: int, outward: bool) -> None:
+    """The half of a small front's panels that a pass will read. The processor cannot foresee the gaps between them."""
+    if store.start <= f < store.stop:
+        start, stop = store.offsets[f] - store.offsets[store.start], store.offsets[f + 1] - store.offsets[store.start]
+        corner = (tree.firsts[f + 1] - tree.firsts[f]) ** 2
+        middle = (start + corner + stop) // 2
+        first, last = (start + corner, middle) if outward else (middle, stop)
+        for k in range(first, min(last, first + _PREFETCHED), 8):
+            prefetch(store.values, k)
+        for k in range(start, start + min(corner, _PREFETCHED) * (not outward), 8):
+            prefetch(store.values, k)
+
+
+@leaf
 def forward_solve(tree: Tree, store: Store, left: bool, x: Scaled, carry: Scaled, local: Scaled, work: Work) -> None:
     scratch = (work.band, work.terms, work.zeros)
     for f in range(store.start, store.stop):
         first, pivots = tree.firsts[f], tree.firsts[f + 1] - tree.firsts[f]
+        _prefetch(tree, store, f + 1, left)
         m, e = collect(tree, f, x, carry, local)
         k = 0
         while k < pivots:
@@ -109,6 +126,7 @@ def backward_solve(tree: Tree, store: Store, left: bool, x: Scaled, local: Scale
     m, e = local
     for f in range(store.stop - 1, store.start - 1, -1):
         first, pivots = tree.firsts[f], tree.firsts[f + 1] - tree.firsts[f]
+        _prefetch(tree, store, f - 1, not left)
         _copy(x, first, local, 0, pivots)
         size = end = pivots
         for j in tree.boundary[tree.edges[f] : tree.edges[f + 1]]:
