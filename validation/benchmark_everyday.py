@@ -99,6 +99,15 @@ def four_types(baseline):
     ratio("over ARPACK's", seconds / timed("ARPACK", lambda: -1 / eigs(matrix, k=1, which="LR")[0][0].real), 1)
 
 
+def more_types(baseline):
+    """No peer gets this far. The MTE must be that of the total count alone."""
+    for count, capacity, growth in ((5, 2, 4), (5, 4, 6), (6, 1, 4)):
+        print(f"  {count} types, K = {capacity}, R0 = {growth}")
+        mte = ours("quasi_stationary", types(count, capacity, growth), repeats=1)[1]
+        exact = mesolve.quasi_stationary(mesolve.parse(types(1, capacity, growth)), rtol=1e-13).mte.item()
+        print(f"  relative error {abs(mte / exact - 1):.0e}", flush=True)
+
+
 def outbreak(baseline):
     matrix, states = mesolve.generator(mesolve.parse(OUTBREAK), bounds={"S": 990, "I": 1000})
     order = np.lexsort((-states[:, 1], -states[:, 0]))
@@ -137,7 +146,7 @@ def first_run(baseline):
 
 
 def main():
-    parts = (low_barrier, four_types, outbreak, antithetic, no_bounds, first_run)
+    parts = (low_barrier, four_types, more_types, outbreak, antithetic, no_bounds, first_run)
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--baseline", type=Path)
     parser.add_argument("names", nargs="*")

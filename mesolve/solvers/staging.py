@@ -29,7 +29,7 @@ def staged_first(system: System, options: Options, staged: Work, listed: Work) -
     try:
         solution = staged()
     except (StagingError, TrapError, TooLargeError, NoQsdError) as error:
-        if isinstance(error, StateLimitError) and error.limit == options.max_states:
+        if isinstance(error, StateLimitError):
             raise
         failure: SolveError = error.with_traceback(None)
     else:

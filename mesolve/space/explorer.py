@@ -58,9 +58,10 @@ class Explorer:
         limit = min(limit or request.max_states, request.max_states)
         system, staged = request.system, None
         if self._may_stage:
-            from mesolve.space.staging import staged_search
+            from mesolve.space.staging import require_room_for_bursts, staged_search
 
             staged = staged_search(system, domain, request.absorbing, system.network, 0.0)
+            require_room_for_bursts(request, staged.reactions if staged else ())
         search, order = search_from(
             system, domain, request.seeds, request.absorbing, limit, leaving=int(request.by_start), staged=staged
         )

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 from mesolve.model.program import Network
 from mesolve.model.system import System
 from mesolve.space.domain import Domain
+from mesolve.space.enumeration import too_many_states
+from mesolve.space.request import Request
 
 if TYPE_CHECKING:
     from mesolve.space.staged import StagedSearch
@@ -33,6 +35,19 @@ def staged_reactions(system: System, domain: Domain) -> dict[int, float]:
     if joint <= _FEW_OUTCOMES or joint * math.prod(sides[s] for s in domain.free.tolist()) <= _FEW_JUMPS:
         return {}
     return {r: count for r, count in outcomes.items() if count > _FEW_OUTCOMES}
+
+
+def require_room_for_bursts(request: Request, reactions: tuple[int, ...]) -> None:
+    """Refuse a law at once if the tails of one firing from the start need too many states."""
+    system, nats = request.system, request.needed * math.log(10)
+    if request.by_start or (request.absorbing and system.structure.until_gaps):
+        return
+    rates = system.propensities(system.start)[0]
+    for r in (r for r in reactions if rates[r] * 10**request.margin > rates.sum()):
+        bursts = [draw for draw in system.draws if draw.reaction == r and draw.law != "survivors"]
+        sides = {draw.species: min(draw.reach(nats), float(request.walls[draw.species])) for draw in bursts}
+        if (states := math.prod(sides.values()) / math.factorial(len(sides))) > request.max_states:
+            raise too_many_states(request.max_states, f": about {states:.0e} for '{system.reaction_text(r)}'")
 
 
 def staged_search(

@@ -185,3 +185,9 @@ def test_a_solve_that_would_take_too_long_is_refused(monkeypatch):
     monkeypatch.setenv("MESOLVE_MAX_HOURS", "0.002")
     with pytest.raises(SolveError, match=r"poisson\(2\) B' has too many outcomes.*MESOLVE_MAX_HOURS.*simulate"):
         mesolve.stationary(burst_scheme(("poisson", 2), ("poisson", 2), 30), bounds={"A": 170, "B": 170})
+
+
+def test_bursts_whose_tails_cannot_fit_are_refused_before_any_solve():
+    scheme = mesolve.parse("0 -> geometric(1000) A + geometric(1000) B @ 1\nA -> 0 @ 1\nB -> 0 @ 1")
+    with pytest.raises(mesolve.SolveError, match=r"max_states.*about \de\+09 for '0 -> geometric"):
+        mesolve.solve(scheme)
