@@ -102,7 +102,7 @@ class LawAnswer(Answer):
         depth = own
         # Behind a low barrier, the routes to the end are no rarer than the tails.
         if self.ends is not None and self.swept:
-            depth = np.minimum(own, below_peak(comm, logs + space.chain.total_rates().log10()))
+            depth = _stationary_depth(space, logs)
         elif (
             self.ends is not None or comm.max(logs + space.chain.total_rates().log10()) > self._exit_flux + LOW_BARRIER
         ):
@@ -147,21 +147,21 @@ class LawAnswer(Answer):
 
 class LawProblem(Problem):
     def rough_depth(self, space: StateSpace, solver: LinearSolver, findings: Findings) -> Floats | None:
-        """With many species, small counts and one mode, a few Gauss-Seidel sweeps find the size of the tails."""
+        """With many species, small counts and no second mode, a few Gauss-Seidel sweeps find the size of the tails."""
         if space.domain.free.size < 3 or findings.modes[:, space.domain.free].max(initial=0) > _SMALL_COUNT:
             return None
         from mesolve.linalg.iterative.smoothing import rough_eigenvector
 
         members, modes = ~(space.ended & self.absorbing), space.nearest(findings.modes)
-        if space.chain.is_staged or modes.size != 1 or np.count_nonzero(space.classes.containing(members)) > 1:
+        if space.chain.is_staged or modes.size > 1 or np.count_nonzero(space.classes.containing(members)) != 1:
             return None
-        start = (
-            Wide.indicator(space.size, space.chain.halo.marks(modes)) if solver.rough_law is None else solver.rough_law
-        )
+        seed = space.chain.halo.marks(modes) & members
+        start = Wide.indicator(space.size, seed if space.comm.any(seed) else space.at_start)
+        start = start if solver.rough_law is None else solver.rough_law
         if (law := rough_eigenvector(space.chain, members, start)) is None:
             return None
         solver.rough_law = law
-        return below_peak(space.comm, law.log10())
+        return below_peak(space.comm, law.log10()) if self.absorbing else _stationary_depth(space, law.log10())
 
     def swept(self, space: StateSpace, solver: LinearSolver, least_states: int) -> SweptLaw | None:
         """After a rough look. With fewer than `least_states`, elimination is quicker."""
@@ -169,6 +169,11 @@ class LawProblem(Problem):
             return None
         members, vital = ~(space.ended & self.absorbing), significant(space, solver.rough_law)
         return swept_law(space.chain, members, space.leaks, vital, solver)
+
+
+def _stationary_depth(space: StateSpace, logs: Floats) -> Floats:
+    """With one mode, a state matters by its probability and by how often it is visited."""
+    return np.minimum(below_peak(space.comm, logs), below_peak(space.comm, logs + space.chain.total_rates().log10()))
 
 
 def law_answer(

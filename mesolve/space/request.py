@@ -51,7 +51,7 @@ class Request:
     @cached_property
     def is_bounded(self) -> bool:
         """Whether the user's bounds alone make the chain finite."""
-        return bool((self.walls[self.system.conservation.free] < NO_LIMIT).all())
+        return NO_LIMIT not in self.walls[self.system.conservation.free].tolist()
 
     def whole(self) -> Domain:
         """No cut but the user's bounds."""

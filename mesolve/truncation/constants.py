@@ -48,7 +48,7 @@ SOLVED_WHOLE_ACYCLIC = 3_000_000
 # Bursts are followed for this many decades at first. That doubles with each cut, so agreement vouches for it too.
 FIRST_BURST_DEPTH = 50.0
 COSTLY_STATES = 30_000
-# With several free species, a larger space is looked at roughly before it is solved.
+# With two or three free species, a larger space is looked at roughly before it is solved. With more, any is.
 WORTH_A_LOOK = 5_000
 # In decades below the depth that is needed: the most that a look aims at, and where its space is trimmed at first.
 LOOKING_BEYOND, TRIMMED_BEYOND = 5.0, 3.0

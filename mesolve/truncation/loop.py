@@ -165,8 +165,9 @@ class Truncation:
     def _outgrow_shallow_domains(self, problem: Problem, solver: LinearSolver) -> None:
         """With several species a solve is dear, and a domain that a rough look shows too small gets none."""
         refinement, needed = self.refinement, self.request.needed
-        while refinement and (space := self.space).total > WORTH_A_LOOK and not space.is_complete:
-            if space.domain.free.size == 1 or refinement.is_heavy:
+        while refinement and not (space := self.space).is_complete:
+            free = space.domain.free.size
+            if free == 1 or refinement.is_heavy or (free <= 3 and space.total <= WORTH_A_LOOK):
                 break
             if (depth := problem.rough_depth(space, solver, self.findings)) is None:
                 break

@@ -104,3 +104,13 @@ def test_what_leaks_in_long_jumps_comes_back_through_states_that_never_touch_the
     errors = (found - exact).values[np.isfinite(found)] * np.log(10)
     assert np.abs(errors).max() < 1e-11
     assert (found > found.max() - 16).sum() == (exact > exact.max() - 16).sum()
+
+
+def test_a_subcritical_population_has_no_mode_and_is_still_swept():
+    """The types do not matter to the total, whose QSD is geometric."""
+    lines = [f"{a} -> 2 {a} @ 0.01\n{a} -> 0 @ 1\n{a} -> {b} @ 3" for a, b in zip("ABCD", "BCDA", strict=True)]
+    result = quasi_stationary(parse("\n".join([*lines, "A = 1"])), method="iterative", engine="scipy", layout="states")
+    assert result.eigensolver == "Gauss-Seidel"
+    assert result.mte == pytest.approx(1 / 0.99, rel=1e-11)
+    law = np.bincount(sum(result[name] for name in "ABCD"), result.probability)
+    np.testing.assert_allclose(law[1:7], 0.99 * 0.01 ** np.arange(6), rtol=1e-10)

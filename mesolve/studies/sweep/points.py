@@ -48,8 +48,7 @@ SOLUTIONS: dict[str, Callable[[Scheme, Options], Solution]] = {
 _SMALL_DIMS = ("time", "species")
 # A batch that outlasts either limit hands back its other points, so that little work is ever unsaved.
 _MOST_SECONDS, _MOST_BYTES = 1.0, 4_000_000
-# A stack of so many typical points still fits in the processor's cache.
-_STACKED_POINTS = 64
+_STACKED_POINTS = 128
 
 # Each optimal path is continued from that at the point which this process solved last.
 _LAST_WKB: dict[Scheme, xr.Dataset] = {}

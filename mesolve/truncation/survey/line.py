@@ -92,7 +92,7 @@ class LineSurvey:
         trends, ended = self._scan(counts)
         ahead = counts > self._start
         ended &= request.absorbing
-        invalid = np.flatnonzero((trends == _INVALID) & ahead & ~ended)
+        invalid = ((trends == _INVALID) & ahead & ~ended).nonzero()[0]
         fault = self._fault(counts[invalid[0]]) if invalid.size else math.inf
         if invalid.size:
             valid = slice(invalid[0])
@@ -105,7 +105,7 @@ class LineSurvey:
             return
         is_rising = self.ceiling > MAX_COUNT and fault == math.inf and self._judge_the_far_end(counts, trends)
         # A state that nothing leaves decides the long run. Only a passage down a steady drift can ignore it.
-        dead = counts[(trends == _STILL) & ahead & (counts < MAX_COUNT)][:1].max(initial=0)
+        dead = next((count for count in counts[(trends == _STILL) & ahead][:1].tolist() if count < MAX_COUNT), 0.0)
         dead *= not request.by_start or _RISING in trends
         self._find_mode(counts, trends, _FALLING if is_rising else _RISING)
         self._place_cut(max(target, dead, self._last_activation(counts)))
@@ -144,12 +144,12 @@ class LineSurvey:
         return float(first_firings(system, states[(states >= 0).all(axis=1)])[:, self.free].max(initial=0))
 
     def _find_mode(self, counts: Floats, trends: Ints, before: int) -> None:
-        turns = np.flatnonzero(trends == before)
+        turns = (trends == before).nonzero()[0]
         if turns.size:
             low, high = counts[turns[-1]], counts[min(turns[-1] + 1, counts.size - 1)]
             while low < MAX_COUNT and high - low > max(1.0, 0.1 * math.sqrt(low)):
                 between = np.rint(low + (high - low) * _BETWEEN)
-                last = np.flatnonzero(self._scan(between[:-1])[0] == before)[-1]
+                last = (self._scan(between[:-1])[0] == before).nonzero()[0][-1]
                 low, high = between[last], between[last + 1]
             self.mode = int(min(high, MAX_COUNT))
 
