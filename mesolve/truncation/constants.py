@@ -51,7 +51,7 @@ COSTLY_STATES = 30_000
 # With two or three free species, a larger space is looked at roughly before it is solved. With more, any is.
 WORTH_A_LOOK = 5_000
 # In decades below the depth that is needed: the most that a look aims at, and where its space is trimmed at first.
-LOOKING_BEYOND, TRIMMED_BEYOND = 5.0, 3.0
+LOOKING_BEYOND, TRIMMED_BEYOND = 5.0, 1.5
 MOST_MODES = 12
 MOST_CUTS = 40
 # With a heavy tail, the most jumps of a cut: for the call's main quantity, and for the other outputs.

@@ -34,14 +34,20 @@ def one_species() -> None:
 def several_species() -> None:
     from mesolve.linalg.frontal.factors import FrontalFactors
     from mesolve.linalg.frontal.graph import Graph
+    from mesolve.linalg.frontal.pivot_blocks import Work
+    from mesolve.linalg.frontal.scaled import empty
     from mesolve.linalg.frontal.schedule import Schedule
     from mesolve.linalg.frontal.tree import Tree
+    from mesolve.linalg.frontal.triangular import Store, backward_solve
     from mesolve.truncation.faces import DepthProfile
 
     chain, order = _chain(), _STATES.astype(np.int32)
     tree = Tree.of(Graph.of(chain), order, np.array([[0, 0, 2]]))
     factors = FrontalFactors(chain, Schedule.of_tree(order, tree))
     DepthProfile.of(chain.comm, np.ones((1, 2)), chain.points, np.zeros(2), _STATES > 0, 1)
+    # The real job is by now compiling the forward solve.
+    no_fronts = Store(0, 0, _STATES, *empty(0), order, _STATES)
+    backward_solve(tree, no_fronts, True, empty(0), empty(0), Work.up_to(0))
     factors.left(chain.exits)
     one_species()
 
