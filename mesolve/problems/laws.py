@@ -160,6 +160,9 @@ class LawProblem(Problem):
         start = start if solver.rough_law is None else solver.rough_law
         if (law := rough_eigenvector(space.chain, members, start)) is None:
             return None
+        # The first domain holds every target, and a state where each reaction fires. Later ones need not.
+        if solver.rough_law is None and _depends_on_deep_states(space, law, members, self.absorbing):
+            return None
         solver.rough_law = law
         return below_peak(space.comm, law.log10()) if self.absorbing else _stationary_depth(space, law.log10())
 
@@ -169,6 +172,17 @@ class LawProblem(Problem):
             return None
         members, vital = ~(space.ended & self.absorbing), significant(space, solver.rough_law)
         return swept_law(space.chain, members, space.leaks, vital, solver)
+
+
+def _depends_on_deep_states(space: StateSpace, law: Wide, members: Bools, absorbing: bool) -> bool:
+    """Whether the MTE or a flux comes from states that a domain fitted to the law alone could leave out."""
+    comm, chain, logs = space.comm, space.chain, law.log10()
+    if absorbing:
+        exit_flux = comm.total(law * (chain.exits + chain.rates_into(~members))).log10()[0]
+        if exit_flux < comm.max(logs + chain.total_rates().log10()) - TAIL_DECADES:
+            return True
+    own, rare = below_peak(comm, logs), log10_terms(space, law, mean_rates(space, law)[1])
+    return any(comm.min(own[below_peak(comm, terms) < 1]) > _SHALLOW for terms in rare)
 
 
 def _stationary_depth(space: StateSpace, logs: Floats) -> Floats:

@@ -114,3 +114,9 @@ def test_a_subcritical_population_has_no_mode_and_is_still_swept():
     assert result.mte == pytest.approx(1 / 0.99, rel=1e-11)
     law = np.bincount(sum(result[name] for name in "ABCD"), result.probability)
     np.testing.assert_allclose(law[1:7], 0.99 * 0.01 ** np.arange(6), rtol=1e-10)
+
+
+def test_trimming_keeps_a_reaction_that_fires_only_far_out(sizes, monkeypatch):
+    monkeypatch.setattr(polytope, "_WORTH_TRIMMING", 1.0)
+    result = stationary(parse("0 -> A @ 0.1\nA -> B @ 1\nB -> C @ 1\nC -> 0 @ 1\n0 -> B @ 1*(A >= 22)"))
+    assert result.flux[-1] == pytest.approx(stats.poisson.sf(21, 0.1), rel=1e-10, abs=0)
