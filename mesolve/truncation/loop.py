@@ -206,11 +206,6 @@ class Truncation:
         rtol = self.request.rtol
         if doubling is None and (moved := self._open_cut(space, answer, review)):
             errors = [changes(output, moved[output.name, output.label]) for output in answer.outputs]
-            if review.depth is not None and not self.request.by_start:
-                # What leaks may come back anywhere along the cut, and only depth bounds what it then does.
-                is_unsafe = ~review.wanted & (review.depth > review.reached - self.request.margin)
-                for output, error in zip(answer.outputs, errors, strict=True):
-                    error[is_unsafe if output.over == "state" else slice(0)] = np.inf
             judged = self._judged(space, answer, review, errors, AGREEMENT * rtol)
             if not (judged.missing and review.confirms):
                 return judged
@@ -232,6 +227,10 @@ class Truncation:
         """What stands in for a second cut, if this one is deep enough to bound all that crosses it."""
         is_worth_it = space.domain.free.size == 1 or space.total > COSTLY_STATES
         if not is_worth_it or space.system.draws or review.reached < review.needed - SPARE_DECADES:
+            return {}
+        # After a long jump, a path may come back far from where it left, through states that never touch the cut.
+        system, is_joint_law = space.system, space.domain.free.size > 1 and not self.request.by_start
+        if is_joint_law and (system.structure.resets or np.abs(system.changes[:, space.domain.free]).max() > 1):
             return {}
         moved = {(output.name, output.label): output for output in answer.with_open_cut() or ()}
         return moved if all((output.name, output.label) in moved for output in answer.outputs) else {}
