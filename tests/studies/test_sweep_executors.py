@@ -47,8 +47,8 @@ def test_threads_get_one_blas_thread_each_and_the_limit_is_restored(expected, mo
         seen.update(library.num_threads for library in points.blas().lib_controllers)
         return solve(*arguments)
 
-    seen, solve = set(), points.SOLUTIONS["quasi_stationary"]
-    monkeypatch.setitem(points.SOLUTIONS, "quasi_stationary", watched)
+    seen, solve = set(), points.stacked_solutions
+    monkeypatch.setattr(points, "stacked_solutions", watched)
     with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(3) as executor:
         before = limits()
         result = mesolve.sweep(mesolve.load("theta-logistic"), {"d": [2, 3], "N": range(10, 40)}, executor=executor)
