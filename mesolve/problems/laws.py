@@ -14,9 +14,9 @@ from mesolve._kernels import Bools, Floats
 from mesolve.linalg.regeneration import RegenerativeFactors
 from mesolve.linalg.solver import ROUGH, LinearSolver
 from mesolve.linalg.wide import Wide
+from mesolve.markov.gauss_seidel import SweptLaw, swept_law
 from mesolve.markov.importance import below_peak, feeding_depth, path_depth, route_depth
 from mesolve.markov.moments import Moments, Signed, marginal, moments
-from mesolve.markov.swept import SweptLaw, swept_law
 from mesolve.problems.answer import OPEN_CUT_SAFETY, Answer, Findings, Importance, Output, Problem, significant
 from mesolve.problems.flux import UNEVEN, by_reaction, far_states, log10_terms, mean_rates
 from mesolve.problems.reports import NO_EXPONENTS, log10_distances, log10_sizes, report_values, values_under

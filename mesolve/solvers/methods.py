@@ -69,18 +69,14 @@ def by_method(scheme: Scheme, name: str, options: Options, work: Callable[[Metho
             require_same_call(comm, (name, str(scheme), repr(options)))
             petsc.start_if_asked(comm, options.engine == "petsc")
         system = system_of(scheme)
-        usual = partial(_chosen, comm, system.conservation.free.size, options, work)
+        listed = partial(_chosen, comm, system.conservation.free.size, options, work)
         if len(system.draws) > 1 and name != "paths":
             from mesolve.solvers.staging import staged_first
 
-            usual = partial(
-                staged_first,
-                system,
-                options,
-                partial(_on_first_rank, comm, work, Method(options, is_staged=True)),
-                usual,
-            )
-        solution = usual()
+            staged = partial(_on_first_rank, comm, work, Method(options, is_staged=True))
+            solution = staged_first(system, options, staged, listed)
+        else:
+            solution = listed()
     if comm.size > 1 or solution.details["method"] == "iterative":
         solution.details["ranks"] = comm.size
     return solution

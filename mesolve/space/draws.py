@@ -17,9 +17,8 @@ from mesolve.linalg.wide import Wide
 from mesolve.model.system import System
 from mesolve.space.channels import MAX_CHANNELS, law_of_bursts, with_survivors
 from mesolve.space.domain import NO_LIMIT
+from mesolve.space.firing import OVERSHOOT_DECADES
 
-# Beyond any cell, a burst is followed until the rest of it has a chance of so many decades.
-_OVERSHOOT_DECADES = 40.0
 _MOST_CELLS, _BYTES_PER_CELL = 16_000_000, 100
 _SMALLER = "Use bounds= to solve a smaller chain, or simulate."
 
@@ -32,7 +31,7 @@ class SpeciesDraw:
         self.species, self._change = s, int(system.changes[r, s])
         self._bursts = [draw for draw in draws if draw.law != "survivors" and draw.parameter]
         self._chance = next((draw.parameter for draw in draws if draw.law == "survivors"), 1.0)
-        self.overshoot = self._change + int(sum(draw.reach(_OVERSHOOT_DECADES * math.log(10)) for draw in self._bursts))
+        self.overshoot = self._change + int(sum(draw.reach(OVERSHOOT_DECADES * math.log(10)) for draw in self._bursts))
 
     def support(self, counts: range) -> tuple[Ints, Ints]:
         """From each count: the least landing, and one more than the greatest."""

@@ -14,8 +14,8 @@ from mesolve.space.enumeration import expand_once
 from mesolve.space.statespace import StateSpace
 from mesolve.space.stepping import STATES, Resets, apply_resets, land, resets_of
 
-# A burst that ends the process is followed this many decades beyond the domain.
-_OVERSHOOT_DECADES = 40.0
+# A burst that leaves the domain is followed this many decades beyond it.
+OVERSHOOT_DECADES = 40.0
 _OUTCOMES_AT_ONCE = 1_000_000
 
 
@@ -57,8 +57,8 @@ def exits_of(space: StateSpace) -> Exits:
         return parts[0]
     high = domain.high.copy()
     for draw in (draw for draw in system.draws if draw.law != "survivors" and draw.reaction not in space.staged):
-        high[draw.species] += math.ceil(draw.reach(_OVERSHOOT_DECADES * math.log(10)))
-    domain = domain._replace(high=high, burst_depth=domain.burst_depth + _OVERSHOOT_DECADES)
+        high[draw.species] += math.ceil(draw.reach(OVERSHOOT_DECADES * math.log(10)))
+    domain = domain._replace(high=high, burst_depth=domain.burst_depth + OVERSHOOT_DECADES)
     step = max(_OUTCOMES_AT_ONCE // (channels_within(system, domain, space.staged).open.size or 1), 1)
     for first in range(0, int(space.comm.max(rows.size)), step):
         part = rows[first : first + step]

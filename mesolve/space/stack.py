@@ -51,7 +51,7 @@ class Stack:
             invalid |= ~classes.states_leading_to(exits > 0)
         else:
             reached = classes.containing(self._starts)[classes.labels]
-            invalid |= ~classes.closed()[classes.labels] | (np.diff(starts) == 0)
+            invalid |= ~classes.closed()[classes.labels] | chain.is_still()
         members = reached & np.repeat(self.parts.reduce(np.logical_or, reached & invalid) == 0, self.parts.sizes)
         return chain.with_exits(Wide.of(np.where(members, exits, 1.0))), members, members & leaking
 

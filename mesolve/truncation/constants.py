@@ -1,7 +1,7 @@
 """The truncation's constants. Those of the first part can make an answer wrong; the others only change the cost.
 
 More of the first kind are needed in lower layers: the depth of the tails and the margin below them in `space/request`,
-the open cut's safety factor in `problems/answer`, and the accuracy of sweeps in `markov/swept`.
+the open cut's safety factor in `problems/answer`, and the accuracy of sweeps in `markov/gauss_seidel`.
 """
 
 import numpy as np

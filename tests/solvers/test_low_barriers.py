@@ -10,7 +10,7 @@ from mesolve.linalg.perron import slowest_decay
 from mesolve.linalg.regeneration import RegenerativeFactors
 from mesolve.linalg.solver import LinearSolver
 from mesolve.linalg.wide import Wide
-from mesolve.markov.swept import swept_law
+from mesolve.markov.gauss_seidel import swept_law
 from mesolve.truncation import loop, polytope
 from validation.benchmark_everyday import types
 

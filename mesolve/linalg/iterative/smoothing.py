@@ -2,7 +2,7 @@
 
 Each sweep sets x[i] = (the flux into i) / (its total rate - rate), which keeps x positive and treats tails like the
 peak. Anderson's method (J. ACM 12, 547, 1965) combines the last few sweeps, in the logarithms. It needs no linear
-solve. A small change proves nothing by itself: `perron` checks the result. With no exits, x is the stationary law.
+solve. A small change proves nothing by itself: callers check the result. With no exits, x is the stationary law.
 """
 
 import numpy as np
